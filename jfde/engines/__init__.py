@@ -1,0 +1,1 @@
+"""Ways to find the root of the discrete equations, to differentiate it and to judge it."""

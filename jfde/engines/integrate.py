@@ -1,0 +1,111 @@
+"""The algorithm from end to end, on flat vectors."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.engines.diagnosis import diagnose
+from jfde.engines.grid import Grid
+from jfde.engines.options import Engine
+from jfde.engines.probe import Finding
+from jfde.engines.root import Effort
+from jfde.engines.start import corrected_start, graded_start, starting_steps
+from jfde.engines.uniform import Report, plan_windows, uniform_steps
+from jfde.equations.system import System
+from jfde.precision import standard_arithmetic
+from jfde.scheme.corrections import Corrections
+from jfde.scheme.mesh import Mesh
+from jfde.scheme.methods import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """The static choices of a solve."""
+
+    mesh: Mesh
+    method: Method
+    engine: Engine
+    report: Report | None
+
+
+class Task(NamedTuple):
+    """Its traced inputs. `corrections` is None on a graded mesh."""
+
+    system: System
+    t0: Array
+    t1: Array
+    corrections: Corrections | None
+
+
+class Verdict(NamedTuple):
+    finding: Finding
+    efforts: Effort
+
+
+def integrate(setup: Setup, task: Task) -> tuple[Array, Verdict]:
+    """The values at all nodes, and how far they can be trusted."""
+    f = _hoisted(task.system.f, task.t0, task.system.u0)
+    return _integrate(setup, task._replace(system=dataclasses.replace(task.system, f=f)))
+
+
+def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
+    mesh, corrections = setup.mesh, task.corrections
+    done = mesh.handover if corrections is None else starting_steps(corrections, setup.method.p)
+    plan = plan_windows(setup.engine, task.system, mesh.steps - done)
+    grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, max(plan.length, 0))
+    start = graded_start(grid) if corrections is None else corrected_start(grid, corrections)
+    uniform = uniform_steps(grid, start, plan, setup.report)
+    us = jnp.concatenate([task.system.u0[None], start.ys, uniform.ys])
+    finding = diagnose(lax.stop_gradient(grid), lax.stop_gradient(us), plan, uniform)
+    return us, Verdict(finding, uniform.efforts)
+
+
+_integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
+
+
+@_integrate.defjvp
+@standard_arithmetic()
+def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
+    """The derivative of a failed solve is NaN where it is used, and zero where it is masked.
+
+    Left alone, its NaNs would leak into parameters that it shares with the rest of a batch.
+    """
+    inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
+    changes = jax.tree.map(lambda x, dx: None if x is None else dx, inputs, tangents[0], is_leaf=lambda x: x is None)
+    us, linear, verdict = jax.linearize(
+        lambda inputs: _steps(setup, eqx.combine(inputs, rest)), inputs, has_aux=True
+    )
+    failed = verdict.finding.code != 0
+    tangent = linear(jax.tree.map(lambda dx: jnp.where(failed, 0, dx), changes))
+    total = sum(jnp.sum(dx.real) for dx in jax.tree.leaves(changes))
+    poison = _poison(jnp.where(failed, total, 0), failed, us)
+    zeros = jax.tree.map(lambda x: jax.custom_derivatives.zero_from_primal(x), verdict)
+    return (us, verdict), (jnp.where(failed, poison, tangent), zeros)
+
+
+def _poison(total: Array, failed: Array, like: Array) -> Array:
+    def solve(_: Any, x: Array) -> Array:
+        return jnp.where(x != 0, jnp.nan, 0).astype(x.dtype)
+
+    spread = jnp.broadcast_to(total, like.shape).astype(like.dtype)
+    return lax.custom_linear_solve(lambda x: x, spread, solve, solve)
+
+
+class _Hoisted(eqx.Module):
+    """A traced function whose closed-over arrays are leaves, visible to derivative rules."""
+
+    jaxpr: Any = eqx.field(static=True)
+    consts: list[Array]
+
+    def __call__(self, t: Array, u: Array) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, self.consts, t, u)[0]
+
+
+def _hoisted(f: Any, t: Array, u: Array) -> _Hoisted:
+    closed = jax.make_jaxpr(lambda t, u: f(t, u))(t, u)
+    return _Hoisted(closed.jaxpr, [jnp.asarray(c) for c in closed.consts])

@@ -1,0 +1,1 @@
+"""The equations that users write, and their reduction to the one form that the solver knows."""

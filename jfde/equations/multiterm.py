@@ -1,0 +1,115 @@
+"""Equations with several derivatives, sum_i c_i D^(a_i) y = f(t, y, args)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfde import inputs
+from jfde.equations.field import Function, as_pytree_function, typed_field, with_traced_floats
+from jfde.equations.state import Layout, as_state
+from jfde.equations.system import Equation, GroupedField, System
+
+
+class MultiTerm(Equation):
+    """The equation that `multiterm` returns.
+
+    Its unknowns are the m whole derivatives y, y', ... and one w_i = D^(a_i) y per term. Each w_i
+    is a fractional integral of the next whole derivative, or of the highest term if none lies
+    between. That structure needs no sorting, so the orders can be traced.
+    """
+
+    orders: Array
+    coefficients: Array
+    initial: tuple[Any, ...]
+    f: Function | None
+    args: Any
+
+    @property
+    def unknowns(self) -> int:
+        return Layout.of(self.initial[0]).size * (len(self.initial) + len(self.orders))
+
+    def system(self) -> System:
+        numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))
+        complex_data = any(map(jnp.iscomplexobj, numbers))
+        field, dtype = typed_field(self.f, self.args, self.initial[0], complex_data)
+        layout, m = field.layout, len(self.initial)
+        whole = [jnp.broadcast_to(layout.spread(y), layout.size) for y in self.initial]
+        u0 = jnp.pad(jnp.stack(whole, axis=1), ((0, 0), (0, len(self.orders)))).astype(dtype)
+        alpha, lam, shares = _reduce(self.orders, self.coefficients, m)
+        valid = jnp.all(self.orders >= 0) & (jnp.ceil(self.orders.max()) == m)
+        valid &= jnp.all(jnp.isfinite(shares))
+        f = GroupedField(field, shares[None])
+        return System(jnp.tile(alpha, layout.size), u0.ravel(), lam[None], f, valid, layout)
+
+
+def _reduce(orders: Array, coefficients: Array, m: int) -> tuple[Array, Array, Array]:
+    """The order, the linear part and the share of f for each unknown of one group."""
+    top = orders[jnp.argmax(orders)]
+    is_top = orders == top
+    leading = jnp.sum(jnp.where(is_top, coefficients, 0))
+    ceilings = jnp.ceil(orders)
+    alpha = jnp.concatenate(
+        [jnp.ones(m - 1), top[None] - (m - 1), jnp.where(ceilings == m, top, ceilings) - orders]
+    )
+    # Row j gives the j-th whole derivative in terms of the unknowns; row m the highest term.
+    others = jnp.where(is_top, 0, -coefficients / leading)
+    derivatives = jnp.vstack([jnp.eye(m, m + len(orders)), jnp.pad(others, (m, 0))])
+    integrands = jnp.concatenate([jnp.arange(1, m + 1), ceilings.astype(int)])
+    return alpha, derivatives[integrands], (integrands == m) / leading
+
+
+def multiterm(
+    orders: Any,
+    coefficients: Any,
+    initial: Sequence[Any],
+    f: Function | None = None,
+    args: Any = None,
+) -> MultiTerm:
+    """The equation sum_i coefficients[i] D^orders[i] y = f(t, y, args), for `solve` and `fit`.
+
+    Args:
+        orders: in any sequence; order 0 is y itself.
+        coefficients: one scalar per order.
+        initial: (y, y', ...) at t0: as many values as the highest order, rounded up.
+        f: as for `Problem`.
+        args: passed on to `f`.
+    """
+    orders = inputs.real_array("orders", orders)
+    coefficients = inputs.array("coefficients", coefficients)
+    if orders.ndim != 1 or not orders.size or coefficients.shape != orders.shape:
+        raise ValueError(
+            "orders and coefficients must be flat sequences of one length, not of shapes "
+            f"{orders.shape} and {coefficients.shape}."
+        )
+    values = _initial_values(initial)
+    if isinstance(orders, np.ndarray):
+        _check_terms(orders, coefficients, len(values))
+    orders, coefficients, values = jax.tree.map(jnp.asarray, (orders, coefficients, values))
+    return MultiTerm(orders, coefficients, values, as_pytree_function(f), with_traced_floats(args))
+
+
+def _initial_values(initial: Any) -> tuple[Any, ...]:
+    is_sequence = isinstance(initial, tuple | list) or getattr(initial, "ndim", 0) > 0
+    values = list(initial) if is_sequence else [initial]
+    if not values:
+        raise ValueError("initial is empty. Pass (y, y', ...) at t0.")
+    y0 = as_state("initial", values[0])
+    return (y0, *(Layout.of(y0).per_component("initial", value) for value in values[1:]))
+
+
+def _check_terms(orders: np.ndarray, coefficients: inputs.Numbers, given: int) -> None:
+    top = orders.max()
+    if orders.min() < 0 or top == 0:
+        raise ValueError(f"orders must be at least 0, and one of them positive, not {orders}.")
+    if given != math.ceil(top):
+        raise ValueError(
+            f"initial has {given} values, but order {top} needs {math.ceil(top)}: "
+            "(y, y', ...) at t0."
+        )
+    if isinstance(coefficients, np.ndarray) and coefficients[orders == top].sum() == 0:
+        raise ValueError(f"coefficients is zero for the highest order, {top}. Leave that term out.")

@@ -1,0 +1,95 @@
+"""The passage between the user's state, an array or a pytree, and the solver's flat vector."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfde import inputs
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    """Such a list, nested or not, means an array and not a pytree."""
+    return isinstance(value, list) and all(
+        _is_list_of_numbers(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
+        for item in value
+    )
+
+
+def as_state(name: str, value: Any) -> Any:
+    """`value` as a pytree of arrays in the working precision."""
+    leaves, structure = jax.tree.flatten(value, is_leaf=_is_list_of_numbers)
+    arrays = [inputs.array(name, leaf) for leaf in leaves]
+    if not sum(leaf.size for leaf in arrays):
+        raise ValueError(f"{name} holds no numbers. Pass a number, an array or a pytree of arrays.")
+    return structure.unflatten(arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of a state."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    real_leaves: tuple[bool, ...]  # those that stay real in a state that is partly complex
+
+    @classmethod
+    def of(cls, state: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(state)
+        return cls(structure, tuple(leaf.shape for leaf in leaves), (False,) * len(leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def is_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure)
+
+    def describe(self) -> str:
+        """The shape, or the pytree of shapes, for messages."""
+        return str(self.structure.unflatten(self.shapes))
+
+    def ravel(self, state: Any) -> Array:
+        """The entries of `state` as one vector."""
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(state)])
+
+    def unravel(self, flat: Array) -> Any:
+        """The inverse of `ravel` along the last axis."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = jnp.split(flat, ends[:-1], axis=-1)
+        return self.structure.unflatten(
+            (part.real if real else part).reshape(flat.shape[:-1] + shape)
+            for part, shape, real in zip(parts, self.shapes, self.real_leaves, strict=True)
+        )
+
+    def split(self, name: str, value: Any) -> list[Any]:
+        """What `value` holds at each leaf of the state."""
+        try:
+            return self.structure.flatten_up_to(value)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must have the structure of y0, {self.describe()}.") from None
+
+    def per_component(self, name: str, value: Any, otherwise: str = "") -> Any:
+        """`value` as one scalar, or as a state whose leaves are scalars or have y0's shapes."""
+        if np.isscalar(value) or getattr(value, "ndim", None) == 0:
+            return inputs.array(name, value)
+        leaves = [inputs.array(name, leaf) for leaf in self.split(name, value)]
+        for leaf, shape in zip(leaves, self.shapes, strict=True):
+            if leaf.shape not in ((), shape):
+                raise ValueError(
+                    f"{name} has shape {leaf.shape}, but y0 has shape {shape}. "
+                    f"Pass a scalar or one value per component{otherwise}."
+                )
+        return self.structure.unflatten(leaves)
+
+    def spread(self, value: Any) -> Array:
+        """The result of `per_component` as a vector, of length 1 if it is one scalar."""
+        leaves = jax.tree.leaves(value)
+        if len(leaves) == 1:
+            return jnp.ravel(leaves[0])
+        return self.ravel(list(map(jnp.broadcast_to, leaves, self.shapes)))

@@ -1,0 +1,53 @@
+"""The one form of equation that the solver knows."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jfde.equations.field import Field
+from jfde.equations.state import Layout
+
+
+class System(eqx.Module):
+    """D^alpha u = lam u + f(t, u) for a flat vector u, with every order in [0, 1].
+
+    Higher orders and further terms add helper unknowns. Each component of the user's state then
+    leads a group of `width` neighbouring entries of u.
+    """
+
+    alpha: Array  # (1,) or (d,)
+    u0: Array  # (d,)
+    lam: Array  # in the form of `jfde.blocks`
+    f: Callable[[Array, Array], Array]
+    valid: Array  # whether the traced inputs are in range
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return len(self.u0) // self.layout.size
+
+
+class Equation(eqx.Module):
+    """Whatever `solve` accepts."""
+
+    @abc.abstractmethod
+    def system(self) -> System:
+        """The equivalent system."""
+
+    @property
+    @abc.abstractmethod
+    def unknowns(self) -> int:
+        """The length of that system's vector."""
+
+
+class GroupedField(eqx.Module):
+    """The user's f, read from the head of each group and added to its entries in given shares."""
+
+    field: Field
+    shares: Array  # (groups or 1, width)
+
+    def __call__(self, t: Array, u: Array) -> Array:
+        return jnp.ravel(self.field(t, u[:: self.shares.shape[1]])[:, None] * self.shares)

@@ -1,0 +1,45 @@
+"""The floating-point type that jfde works in, and the JAX settings that its arithmetic assumes."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+
+def real_dtype() -> np.dtype:
+    """float64 if JAX has x64 on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def roundoff() -> float:
+    """The machine epsilon of the working type, from which every tolerance follows."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+def warn_if_single() -> None:
+    """Warn, once per process, if the work is about to run in float32."""
+    if real_dtype() == np.float32:
+        _warn_once()
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        "jfde is working in float32, which limits it to about four digits. For float64, start "
+        'your program with: jax.config.update("jax_enable_x64", True)',
+        stacklevel=4,
+    )
+
+
+@contextlib.contextmanager
+def standard_arithmetic() -> Iterator[None]:
+    """Trace with NumPy's promotion rules and exact matrix products, whatever the caller has set."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield

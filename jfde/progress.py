@@ -1,0 +1,31 @@
+"""A progress bar on standard error."""
+
+import sys
+
+import jax
+import numpy as np
+from jax import Array
+
+_WIDTH = 30
+
+
+class Bar:
+    """A bar that redraws only when its percentage changes, and can be used again once full."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._shown = -1
+
+    def show(self, fraction: float | np.ndarray) -> None:
+        """Draw the bar, and end the line if the work is done."""
+        percent = int(100 * float(fraction))
+        if percent == self._shown:
+            return
+        self._shown = percent if percent < 100 else -1
+        filled = "#" * (_WIDTH * percent // 100)
+        line = f"\r{self._label} [{filled:<{_WIDTH}}] {percent:3d}%"
+        print(line, end="" if percent < 100 else "\n", file=sys.stderr, flush=True)
+
+    def report(self, fraction: Array) -> None:
+        """`show` from inside compiled code."""
+        jax.debug.callback(self.show, fraction)

@@ -1,0 +1,147 @@
+"""How a solve ended, in words that name the cause and the remedy."""
+
+import enum
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The ways in which a solve can end. Compare them with `Solution.result`."""
+
+    SUCCESS = 0
+    INVALID_INPUT = 1
+    F_NOT_FINITE = 2
+    BLOW_UP = 3
+    UNSTABLE = 4
+    NEWTON_FAILED = 5
+    PICARD_FAILED = 6
+    WRAP_AROUND = 7
+    UNRESOLVED = 8
+    OUTPUT_TOO_EARLY = 9
+    TOLERANCE_NOT_REACHED = 10
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.INVALID_INPUT: (
+        "A traced input is out of range. Check that alpha lies in (0, 1], or in (0, 2] with dy0; "
+        "that t1 > t0; that ts lies between them; that y0 and lam are finite; and that the orders "
+        "of a multiterm equation match its initial values."
+    ),
+    Status.F_NOT_FINITE: (
+        "f returned NaN or infinity at t = {t}. Check f there for a root or logarithm of a "
+        "negative number or a division by zero, and guard it with jnp.where or jnp.maximum."
+    ),
+    Status.BLOW_UP: (
+        "The solution blows up near t = {t}, or grows faster than these steps can follow. "
+        "End the solve earlier with a smaller t1, or use more steps if the growth is expected."
+    ),
+    Status.UNSTABLE: (
+        "The scheme is unstable at this step size from t = {t}: f is too stiff to be treated "
+        "explicitly. Move its linear part into lam, use method=jfde.FAMM(1), or use more steps."
+    ),
+    Status.NEWTON_FAILED: (
+        "Newton's method did not converge in the implicit step to t = {t}. The solution may cease "
+        "to exist there. Use more steps or a smaller t1, and check that f is smooth."
+    ),
+    Status.PICARD_FAILED: (
+        "The Picard iteration did not converge on the steps from t = {t}. "
+        'Use engine="auto" or engine=jfde.March(), or raise max_iterations.'
+    ),
+    Status.WRAP_AROUND: (
+        "The solution grows so fast that it wraps around in Picard's circulant solve, on the steps "
+        'from t = {t}. Use engine="auto" or engine=jfde.March(), or a smaller epsilon or window.'
+    ),
+    Status.UNRESOLVED: (
+        "From t = {t} the solution varies too fast for the default resolution. "
+        "Pass a large enough steps, or rtol, together with ts."
+    ),
+    Status.OUTPUT_TOO_EARLY: (
+        "The output time t = {t} is closer to t0 than the mesh for a traced ts resolves. Let ts, "
+        "t0 and t1 be concrete values rather than arguments of jit, or solve for early times apart."
+    ),
+    Status.TOLERANCE_NOT_REACHED: (
+        "The tolerance was not reached; the error is furthest above it at t = {t}. "
+        "See stats['error_estimate'], and loosen rtol or atol, or raise max_steps."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed with `throw=True`. Under a JAX transformation its text reaches the caller
+    inside JAX's own runtime error."""
+
+
+class Result(eqx.Module):
+    """A `Status` that can be traced and batched, with the time at which a failure happened."""
+
+    code: Array
+    time: Array  # NaN on success
+
+    @property
+    def status(self) -> Status:
+        """The status of a single, finished solve."""
+        return Status(int(self.code))
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy; for a batch, those of its first failure."""
+        codes, times = (np.ravel(x) for x in np.broadcast_arrays(self.code, self.time))
+        first = int(np.argmax(codes != Status.SUCCESS))
+        text = _MESSAGES[Status(codes[first])].format(t=f"{times[first]:.6g}")
+        if codes.size == 1 or not codes.any():
+            return text
+        return f"{np.count_nonzero(codes)} of {codes.size} solves failed. Member {first}: {text}"
+
+    def __getitem__(self, index: Any) -> "Result":
+        return Result(self.code[index], self.time[index])
+
+    def __eq__(self, other: object) -> Any:
+        return self.code == (other.code if isinstance(other, Result) else _as_code(other))
+
+    def __ne__(self, other: object) -> Any:
+        return jnp.logical_not(self == other)
+
+    def __hash__(self) -> int:
+        return hash(self.status)
+
+    def __repr__(self) -> str:
+        known = isinstance(self.code, Array | np.ndarray)
+        if not known or isinstance(self.code, jax.core.Tracer):
+            return f"Result({self.code})"
+        return self.message
+
+
+def _as_code(status: object) -> int:
+    return int(status) if isinstance(status, int) else -1
+
+
+def raise_on_failure(result: Result, values: Any) -> Any:
+    """Return `values`, or raise. Traced values come back tied to a check that runs with them."""
+    if not isinstance(result.code, jax.core.Tracer):
+        _check(result.code, result.time)
+        return values
+    passed = jax.pure_callback(
+        _check,
+        jax.ShapeDtypeStruct((), bool),
+        result.code,
+        jax.lax.stop_gradient(result.time),
+        vmap_method="broadcast_all",
+    )
+    return jax.tree.map(functools.partial(_only_if, passed), values)
+
+
+def _only_if(passed: Array, leaf: Array) -> Array:
+    return jnp.where(passed, leaf, jnp.zeros_like(leaf))
+
+
+def _check(code: Any, time: Any) -> np.ndarray:
+    if np.any(np.asarray(code)):
+        raise SolveError(f"{Result(code, time).message} (throw=False returns this as a status.)")
+    return np.ones(np.shape(code), bool)

@@ -1,0 +1,39 @@
+"""Products with lower-triangular Toeplitz matrices by FFT. Time is the first axis."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+
+def fft_length(least: int) -> int:
+    """The smallest length 2^k or 3 * 2^k that holds `least` points."""
+    power = 1 << (least - 1).bit_length()
+    return 3 * power // 4 if 3 * power // 4 >= max(least, 2) else power
+
+
+class Transform(eqx.Module):
+    """A zero-padded FFT, which keeps half the spectrum of a real signal."""
+
+    length: int = eqx.field(static=True)
+    real: bool = eqx.field(static=True)
+
+    def forward(self, signal: Array) -> Array:
+        return (jnp.fft.rfft if self.real else jnp.fft.fft)(signal, self.length, axis=0)
+
+    def backward(self, spectrum: Array) -> Array:
+        return (jnp.fft.irfft if self.real else jnp.fft.ifft)(spectrum, self.length, axis=0)
+
+
+class Convolution(eqx.Module):
+    """Causal convolution with a fixed kernel, for signals no longer than the kernel."""
+
+    transform: Transform
+    spectrum: Array
+
+    def __init__(self, kernel: Array, real: bool = True) -> None:
+        self.transform = Transform(fft_length(2 * len(kernel)), real)
+        self.spectrum = self.transform.forward(kernel)
+
+    def __call__(self, signal: Array) -> Array:
+        product = self.spectrum * self.transform.forward(signal)
+        return self.transform.backward(product)[: len(signal)]

@@ -1,0 +1,89 @@
+"""The entry point."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from jfde import inputs, request, tolerance
+from jfde.compiled import solve_on_mesh
+from jfde.engines.integrate import Setup
+from jfde.engines.options import Engine
+from jfde.equations.system import Equation
+from jfde.precision import warn_if_single
+from jfde.progress import Bar
+from jfde.result import raise_on_failure
+from jfde.scheme.corrections import Corrections
+from jfde.scheme.methods import IMEX, Method
+from jfde.solution import Solution
+
+_BAR = Bar("solve")  # shared, because a new callback would recompile
+
+
+def solve(
+    problem: Equation,
+    t1: Any = None,
+    steps: int | None = None,
+    *,
+    t0: Any = 0.0,
+    ts: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: Method = IMEX(1),
+    corrections: Corrections | Literal["auto"] | None = "auto",
+    engine: Engine | Literal["auto"] = "auto",
+    throw: bool = True,
+    progress: bool = False,
+    max_steps: int = 2**22,
+    max_bytes: float = request.DEFAULT_MAX_BYTES,
+) -> Solution:
+    """Solve a fractional initial value problem from `t0` to `t1`.
+
+    Args:
+        problem: from `Problem` or `multiterm`.
+        t1: the final time; defaults to the latest of `ts`.
+        steps: the number of equal steps. Optional with `ts`, where it defaults to 16,384.
+        t0: the initial time, from which the derivative is taken.
+        ts: output times in any order, in place of the uniform grid.
+        rtol: a relative tolerance, in place of `steps`. Not under jit, grad or vmap.
+        atol: an absolute tolerance, alone or added to `rtol`.
+        method: `IMEX(p)`, or `FAMM(p)` if f is stiff.
+        corrections: "auto" grades the first steps towards t0. `Corrections(...)` or None give
+            the paper's scheme on the uniform grid.
+        engine: "auto", `Picard(...)` or `March()`. It changes the time taken, not the answer.
+        throw: whether a failure raises, or is only recorded in the solution's `result`.
+        progress: show a progress bar on standard error.
+        max_steps: the finest resolution that a tolerance may try.
+        max_bytes: a solve that is estimated to need more memory is refused.
+    """
+    warn_if_single()
+    request.check_equation(problem)
+    times = request.checked_times(t0, t1, ts)
+    method, chosen_engine = request.checked_method(method), request.checked_engine(engine)
+    powers = request.checked_corrections(corrections)
+    max_bytes = inputs.positive("max_bytes", max_bytes) if max_bytes != float("inf") else max_bytes
+    earliest = request.earliest_output(times)
+    has_tolerance = rtol is not None or atol is not None
+
+    def solve_with(count: int) -> Solution:
+        request.check_memory(problem, count, max_bytes)
+        mesh = request.choose_mesh(count, method, powers, earliest, has_tolerance)
+        request.check_memory(problem, mesh.nodes, max_bytes)
+        setup = Setup(mesh, method, chosen_engine, _BAR.report if progress else None)
+        return solve_on_mesh(problem, times, powers, setup, steps is None and not has_tolerance)
+
+    def ever_finer() -> Iterator[Solution]:
+        count, limit = tolerance.FIRST_STEPS, inputs.count("max_steps", max_steps)
+        yield solve_with(min(count, limit))
+        while (count := count * tolerance.REFINEMENT) <= limit:
+            if request.estimated_bytes(problem, 3 * count) > max_bytes:
+                return
+            yield solve_with(count)
+
+    if has_tolerance and steps is not None:
+        raise ValueError("steps and rtol or atol both set the resolution. Pass only one of them.")
+    if has_tolerance:
+        solution = tolerance.refine(ever_finer(), tolerance.checked_tolerance(rtol, atol), method.order)
+    elif steps is None and ts is None:
+        raise ValueError("steps is missing. Pass steps, a tolerance rtol, or output times ts.")
+    else:
+        solution = solve_with(request.DEFAULT_STEPS if steps is None else inputs.count("steps", steps))
+    return raise_on_failure(solution.result, solution) if throw else solution
