@@ -1,0 +1,130 @@
+"""Equations with known answers. Each f is defined once, so that tests share compiled solves."""
+
+import os
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pymittagleffler
+from jax.scipy.special import gamma
+
+from jfde import Problem
+
+
+def mittag_leffler(z, alpha, beta=1.0):
+    """An oracle from outside the project."""
+    value = pymittagleffler.mittag_leffler(np.asarray(z, complex), float(alpha), float(beta))
+    return value if np.iscomplexobj(z) else np.real(value)
+
+
+def relaxed(ts, alpha, lam):
+    return mittag_leffler(lam * np.asarray(ts) ** alpha, alpha)
+
+
+def error(ys, exact):
+    return float(np.max(np.abs(np.asarray(ys) - np.asarray(exact))))
+
+
+def relative_error(ys, exact):
+    return float(np.max(np.abs(np.asarray(ys) / np.asarray(exact) - 1)))
+
+
+def caputo_of_power(t, power, alpha):
+    return gamma(power + 1.0) / gamma(power + 1 - alpha) * t ** (power - alpha)
+
+
+def linear(t, y, rho):
+    return rho * y
+
+
+def _oscillator(t, y, args):
+    return 0.01 * y * (1 - y**2) + 2 * jnp.cos(2 * jnp.pi * t)
+
+
+def oscillator(alpha=0.5):
+    return Problem(alpha, 1.0, -1.0, _oscillator)
+
+
+def brusselator_rates(t, state, args):
+    x, y = state
+    return jnp.stack([1 - 4 * x + x**2 * y, 3 * x - x**2 * y])
+
+
+def brusselator(alpha=0.8):
+    return Problem(alpha, [1.2, 2.8], f=brusselator_rates)
+
+
+BRUSSELATOR_AT_50 = np.array([0.583916, 3.702645])
+
+
+def _dff(t, y, a):
+    forcing = caputo_of_power(t, 8, a) - 3 * caputo_of_power(t, 4 + a / 2, a) + 2.25 * gamma(a + 1)
+    return forcing + (1.5 * t ** (a / 2) - t**4) ** 3 - y**1.5
+
+
+def dff(alpha):
+    """The example of Diethelm, Ford and Freed."""
+    return Problem(alpha, 0.0, f=_dff, args=alpha)
+
+
+def dff_exact(t, a):
+    return t**8 - 3 * t ** (4 + a / 2) + 2.25 * t**a
+
+
+MILD = (
+    np.array([[-1, 0, 0.001], [-0.0005, -0.0008, -0.0002], [0.001, 0, -0.001]]),
+    np.array([[-0.006, 0, 0.002], [-0.001, -0.002, 0], [0, -0.005, -0.008]]),
+)
+STIFF = (
+    np.array([[-10000, 0, 1], [-0.05, -0.08, -0.2], [1, 0, -1]]),
+    np.array([[-0.6, 0, 0.2], [-0.1, -0.2, 0], [0, -0.5, -0.8]]),
+)
+_AMPLITUDES = np.array([[0.5, 0.8], [1, 1], [1, 1]])
+
+
+def _system_powers(a):
+    return jnp.array([[a, 2 * a], [1 + a, 5 * a], [2, 2 + a]])
+
+
+def system_exact(t, a):
+    return 1 + jnp.sum(_AMPLITUDES * t ** _system_powers(a), axis=1)
+
+
+def _system(t, y, args):
+    a, P, S = args
+    derivative = jnp.sum(_AMPLITUDES * caputo_of_power(t, _system_powers(a), a), axis=1)
+    return S @ y + derivative - (P + S) @ system_exact(t, a)
+
+
+def system(alpha, matrices):
+    """The three-component example of Cao et al."""
+    return Problem(alpha, np.ones(3), matrices[0], _system, (alpha, *matrices))
+
+
+def cubic_exact(t, alpha):
+    return 1 + t**alpha - t**2
+
+
+def _cubic(t, y, args):
+    alpha, k = args
+    derivative = gamma(alpha + 1) - caputo_of_power(t, 2, alpha)
+    return derivative - k * (y**3 - cubic_exact(t, alpha) ** 3)
+
+
+def cubic(alpha, k):
+    """A manufactured solution with df/dy near -3k."""
+    return Problem(alpha, 1.0, f=_cubic, args=(alpha, k))
+
+
+def run_python(code, *arguments, **environment):
+    """Run code in a fresh interpreter and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+    assert done.returncode == 0, done.stderr
+    return done

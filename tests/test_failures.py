@@ -1,0 +1,144 @@
+"""A wrong answer is never a success, and a stable solve never a failure."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pytest
+from problems import error, relaxed
+
+import jfde
+from jfde import Status
+
+
+def square(t, y, args):
+    return y**2
+
+
+def root(t, y, edge):
+    return jnp.sqrt(edge - t)
+
+
+def assert_failed(sol, status, between):
+    assert sol.result == status and not sol.success
+    assert between[0] <= sol.result.time <= between[1]
+    assert f"t = {float(sol.result.time):.6g}" in str(sol.result)
+    before = np.asarray(sol.ts) < float(sol.result.time) * (1 - 1e-12)
+    assert np.isfinite(sol.ys[before]).all() and np.isnan(sol.ys[-1])
+
+
+@pytest.mark.parametrize("t1", [1.0, 1.002, 3.0])
+def test_blow_up(t1):
+    sol = jfde.solve(jfde.Problem(1.0, 1.0, f=square), t1, 1024, throw=False)
+    assert_failed(sol, Status.BLOW_UP, (0.98, 1.003))
+    early = np.asarray(sol.ts) < 0.5
+    assert error(sol.ys[early], 1 / (1 - sol.ts[early])) < 1e-3
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 0.8])
+def test_fractional_blow_up(alpha):
+    sol = jfde.solve(jfde.Problem(alpha, 1.0, f=square), 2.0, 1024, throw=False)
+    assert_failed(sol, Status.BLOW_UP, (0.005, 0.7))
+
+
+@pytest.mark.parametrize("lam", [60.0, 1e4, 300 + 200j])
+def test_growth_that_an_implicit_step_would_damp(lam):
+    sol = jfde.solve(jfde.Problem(0.5, 1 + 0j, lam + 0j), 1.0, 1024, throw=False)
+    assert sol.result == Status.BLOW_UP
+
+
+@pytest.mark.parametrize("options", [{}, {"engine": jfde.Picard()}, {"method": jfde.FAMM(1)}])
+def test_f_returns_nan(options):
+    sol = jfde.solve(jfde.Problem(0.5, 1.0, -1.0, root, 0.6), 1.0, 1024, throw=False, **options)
+    assert_failed(sol, Status.F_NOT_FINITE, (0.6, 0.603))
+
+
+def test_f_is_not_called_past_t1():
+    assert jfde.solve(jfde.Problem(0.5, 1.0, -1.0, root, 1.0), 1.0, 1001).success
+
+
+@pytest.mark.parametrize("rho", [-24.0, -30.0, -1e4])
+def test_unstable_explicit_part(rho):
+    sol = jfde.solve(jfde.Problem(0.5, 1.0, 0, problems.linear, rho), 1.0, 1024, throw=False)
+    assert_failed(sol, Status.UNSTABLE, (0, 1))
+    assert "FAMM" in sol.result.message
+
+
+def test_instability_that_saturates():
+    problem = jfde.Problem(0.5, 1.0, f=lambda t, y, _: -40 * t * jnp.tanh(y))
+    assert_failed(jfde.solve(problem, 1.0, 1024, throw=False), Status.UNSTABLE, (0.3, 0.8))
+
+
+def test_a_jump_in_f_is_no_instability():
+    problem = jfde.Problem(0.2, 0.0, f=lambda t, y, _: jnp.where(t > 0.5, 1.0, 0.0) - y)
+    sol = jfde.solve(problem, 1.0, 1024)
+    assert sol.ys[-1] == pytest.approx(1 - relaxed(0.5, 0.2, -1.0), abs=1e-3)
+
+
+def test_newton_failure():
+    problem = jfde.Problem(0.5, 0.5, f=lambda t, y, _: -jnp.sign(y))
+    sol = jfde.solve(problem, 1.0, 1024, method=jfde.FAMM(1), throw=False)
+    assert_failed(sol, Status.NEWTON_FAILED, (np.pi / 16 - 0.01, np.pi / 16 + 0.01))
+
+
+def test_wrap_around_under_forced_picard():
+    problem = jfde.Problem(0.8, 1.0, 1.0)
+    sol = jfde.solve(problem, 40.0, 2048, engine=jfde.Picard(), throw=False)
+    assert_failed(sol, Status.WRAP_AROUND, (0, 10))
+    assert (
+        problems.relative_error(jfde.solve(problem, 40.0, 2048).ys[-1], relaxed(40, 0.8, 1.0))
+        < 5e-3
+    )
+
+
+def test_picard_gives_up_at_its_cap():
+    sol = jfde.solve(
+        problems.oscillator(), 5.0, 1024, engine=jfde.Picard(max_iterations=2), throw=False
+    )
+    assert_failed(sol, Status.PICARD_FAILED, (0, 1))
+    assert sol.stats["picard_iterations"] == 2
+
+
+def test_forced_picard_follows_a_decay_to_rounding_level():
+    sol = jfde.solve(jfde.Problem(1.0, 1.0, -1.0), 40.0, 2048, engine=jfde.Picard())
+    assert error(sol.ys, np.exp(-sol.ts)) < 1e-5
+
+
+def test_throw_raises_eagerly_and_under_transformations():
+    def final(y0):
+        return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 1024).ys[-1]
+
+    with pytest.raises(jfde.SolveError, match=r"blows up near t = 0\.99"):
+        final(1.0)
+    with pytest.raises(Exception, match=r"blows up near t = 0\.99"):
+        jax.jit(jax.grad(final))(1.0).block_until_ready()
+    with pytest.raises(Exception, match="1 of 2 solves failed"):
+        jax.jit(jax.vmap(final))(jnp.array([0.1, 1.0])).block_until_ready()
+
+
+def test_traced_input_out_of_range():
+    solve = jax.jit(lambda a, t1: jfde.solve(jfde.Problem(a, 1, -1), t1, 64, throw=False))
+    for alpha, t1 in [(1.2, 1.0), (0.0, 1.0), (np.nan, 1.0), (0.5, -1.0)]:
+        sol = solve(alpha, t1)
+        assert sol.result == Status.INVALID_INPUT and np.isnan(sol.ys).all()
+
+
+def test_property_accurate_or_unsuccessful_and_successful_when_stable():
+    rng, steps, outcomes = np.random.default_rng(7), 1024, []
+    for _ in range(300):
+        alpha, kappa = rng.uniform(0.15, 1), 10 ** rng.uniform(-2, 1.5) * rng.choice([1, 1, -0.03])
+        angle = rng.uniform(alpha * np.pi / 2 + 0.3, np.pi) * rng.choice([-1, 1])
+        total = 10 ** rng.uniform(-1, 4) * np.exp(1j * angle)
+        lam = total / (1 + kappa)
+        problem = jfde.Problem(alpha, 1 + 0j, lam, problems.linear, kappa * lam)
+        sol = jfde.solve(problem, 1.0, steps, throw=False)
+        if sol.success:
+            assert error(sol.ys, relaxed(sol.ts, alpha, total)) < 1e-3, (alpha, lam, kappa)
+        else:
+            assert not jfde.stability.is_stable(lam / steps**alpha, alpha, kappa), (
+                alpha,
+                lam,
+                kappa,
+            )
+        outcomes.append(bool(sol.success))
+    assert 30 < outcomes.count(False) < 150
