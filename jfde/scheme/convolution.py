@@ -37,3 +37,15 @@ class Convolution(eqx.Module):
     def __call__(self, signal: Array) -> Array:
         product = self.spectrum * self.transform.forward(signal)
         return self.transform.backward(product)[: len(signal)]
+
+
+def series_inverse(column: Array) -> Array:
+    """The first column of the inverse, by Newton's iteration, which doubles the known entries."""
+    inverse, real = 1 / column[:1], jnp.isrealobj(column)
+    while len(inverse) < len(column):
+        count = min(2 * len(inverse), len(column))
+        padded = jnp.pad(inverse, ((0, count - len(inverse)), (0, 0)))
+        times_inverse = Convolution(padded, real)
+        excess = times_inverse(column[:count]).at[: len(inverse)].set(0)
+        inverse = padded - times_inverse(excess)
+    return inverse

@@ -61,6 +61,16 @@ class History(eqx.Module):
             on_previous=jnp.where(first, -curvature, 0),
         )
 
+    def symbol(self, offsets: np.ndarray) -> Array:
+        """The generating function of increment plus load, at the points xi = 1 - offsets."""
+        offsets, modes = offsets[:, None], self.modes
+        xi = 1 - offsets
+        # The resting mode has a pole at xi = 1, where the increment, and so the symbol, vanishes.
+        series = offsets / np.where(offsets == 0, 1, offsets - xi * np.expm1(-modes.rates))
+        far = series * (modes.from_slope + self.p * offsets * modes.from_curvature)
+        near = self.unresolved[0] + self.p * offsets * self.unresolved[1]
+        return offsets + xi * (offsets * near + far @ self.weights)
+
     def at_rest(self, y: Array, f: Array) -> Past:
         """The past of a solution that has stood at `y` until now."""
         amplitudes = jnp.zeros((len(self.weights), len(y)), y.dtype)

@@ -52,7 +52,7 @@ class Scheme(eqx.Module):
 class Window(eqx.Module):
     """The equations for the values at the ends of the next steps, given the past.
 
-        increment + history load = weights . (lam y, f) + source
+    increment + history load = weights . (lam y, f) + source
     """
 
     scheme: Scheme
