@@ -21,6 +21,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_scalar(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "ndim", None) == 0
+
+
+def is_list_of_numbers(value: Any) -> bool:
+    """Such a list, nested or not, means an array and not a pytree."""
+    return isinstance(value, list) and all(is_list_of_numbers(x) or is_scalar(x) for x in value)
+
+
 def array(name: str, value: Any, finite: bool = True) -> Numbers:
     """`value` in the working precision, real or complex."""
     try:

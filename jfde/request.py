@@ -46,9 +46,9 @@ def checked_times(t0: Any, t1: Any, ts: Any) -> Times:
     return Times(t0, t1, ts)
 
 
-def check_equation(problem: Any) -> None:
+def check_equation(problem: Any, name: str = "problem") -> None:
     if not isinstance(problem, Equation):
-        raise TypeError(f"problem must come from jfde.Problem or jfde.multiterm, not {problem!r}.")
+        raise TypeError(f"{name} must come from jfde.Problem or jfde.multiterm, not {problem!r}.")
 
 
 def checked_method(method: Any) -> Method:

@@ -81,9 +81,13 @@ def solve(
     if has_tolerance and steps is not None:
         raise ValueError("steps and rtol or atol both set the resolution. Pass only one of them.")
     if has_tolerance:
-        solution = tolerance.refine(ever_finer(), tolerance.checked_tolerance(rtol, atol), method.order)
+        solution = tolerance.refine(
+            ever_finer(), tolerance.checked_tolerance(rtol, atol), method.order
+        )
     elif steps is None and ts is None:
         raise ValueError("steps is missing. Pass steps, a tolerance rtol, or output times ts.")
     else:
-        solution = solve_with(request.DEFAULT_STEPS if steps is None else inputs.count("steps", steps))
+        solution = solve_with(
+            request.DEFAULT_STEPS if steps is None else inputs.count("steps", steps)
+        )
     return raise_on_failure(solution.result, solution) if throw else solution

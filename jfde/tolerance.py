@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfde import inputs
+from jfde.equations.state import as_table
 from jfde.result import Result, Status
 from jfde.solution import Solution
 
@@ -77,8 +78,8 @@ def _judge(
     fine: Solution, coarse: Solution, previous_gap: float, tolerance: Tolerance, order: int
 ) -> tuple[Solution, float]:
     """Estimate the error of `fine` from its gap to `coarse`, which is returned too."""
-    values = _table(fine.ys)
-    gaps = abs(values - _table(coarse.evaluate(fine.ts)))
+    values = as_table(fine.ys)
+    gaps = abs(values - as_table(coarse.evaluate(fine.ts)))
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
     shrinkage = previous_gap / max(gaps.max(), 1e-300) if np.isfinite(previous_gap) else 2.0
     errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, REFINEMENT**order) - 1)
@@ -95,10 +96,6 @@ def _sizes(values: np.ndarray) -> np.ndarray:
     crosses = np.any((values[1:] * values[:-1].conj()).real <= 0, axis=0)
     floor = np.where(crosses, sizes.mean(axis=0), 0)
     return np.maximum(np.maximum(sizes, floor), 1e-12 * sizes.max(axis=1, keepdims=True))
-
-
-def _table(ys: Any) -> np.ndarray:
-    return np.hstack([np.reshape(np.asarray(y), (len(y), -1)) for y in jax.tree.leaves(ys)])
 
 
 def _with_estimate(solution: Solution, error: float) -> Solution:

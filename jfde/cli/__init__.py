@@ -1,0 +1,5 @@
+"""The `jfde` command."""
+
+from jfde.cli.main import main
+
+__all__ = ["main"]

@@ -76,7 +76,9 @@ def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) 
     Left alone, its NaNs would leak into parameters that it shares with the rest of a batch.
     """
     inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
-    changes = jax.tree.map(lambda x, dx: None if x is None else dx, inputs, tangents[0], is_leaf=lambda x: x is None)
+    changes = jax.tree.map(
+        lambda x, dx: None if x is None else dx, inputs, tangents[0], is_leaf=lambda x: x is None
+    )
     us, linear, verdict = jax.linearize(
         lambda inputs: _steps(setup, eqx.combine(inputs, rest)), inputs, has_aux=True
     )

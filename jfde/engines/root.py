@@ -31,9 +31,7 @@ class Effort(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_window(
-    engine: Engine, window: Window, inverse: Circulant | None
-) -> tuple[Array, Effort]:
+def solve_window(engine: Engine, window: Window, inverse: Circulant | None) -> tuple[Array, Effort]:
     """The root of the window's residual. `inverse` is None if `engine` is `March`."""
     if isinstance(engine, March) or inverse is None:
         return march(window), Effort(jnp.zeros(()), jnp.ones(()))

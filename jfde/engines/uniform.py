@@ -97,7 +97,9 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -
         return window.past_after(ys), (ys, effort)
 
     padding = ((0, plan.windows * plan.length - steps), (0, 0))
-    sources = None if start.source is None else in_groups(jnp.pad(start.source, padding), plan.length)
+    sources = (
+        None if start.source is None else in_groups(jnp.pad(start.source, padding), plan.length)
+    )
     _, (ys, efforts) = lax.scan(advance, start.past, (jnp.arange(plan.windows), sources))
     wraps = jnp.array(False) if inverse is None else inverse.wraps_around(stepper, ys[0])
     return Uniform(ys.reshape(-1, ys.shape[-1])[:steps], efforts, wraps)

@@ -12,7 +12,7 @@ from jax import Array
 from jfde import inputs
 from jfde.equations.field import Function, as_pytree_function, typed_field, with_traced_floats
 from jfde.equations.state import Layout, as_state
-from jfde.equations.system import Equation, GroupedField, System
+from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, System
 
 
 class MultiTerm(Equation):
@@ -32,6 +32,11 @@ class MultiTerm(Equation):
     @property
     def unknowns(self) -> int:
         return Layout.of(self.initial[0]).size * (len(self.initial) + len(self.orders))
+
+    def orders_and_range(self) -> tuple[Array, Array, Array]:
+        m, is_top = len(self.initial), self.orders == self.orders.max()
+        lowest = jnp.where(is_top, m - 1 + SMALLEST_FITTED_ORDER, 0)
+        return self.orders, lowest, jnp.full_like(self.orders, m)
 
     def system(self) -> System:
         numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))

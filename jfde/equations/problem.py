@@ -16,7 +16,7 @@ from jfde.equations.field import (
     with_traced_floats,
 )
 from jfde.equations.state import Layout, as_state
-from jfde.equations.system import Equation, GroupedField, System
+from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, System
 
 
 class Problem(Equation):
@@ -64,6 +64,11 @@ class Problem(Equation):
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(self.y0))
         return size if self.dy0 is None else 2 * size
 
+    def orders_and_range(self) -> tuple[Array, Array, Array]:
+        orders = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self.alpha)])
+        highest = 1.0 if self.dy0 is None else 2.0
+        return orders, jnp.full_like(orders, SMALLEST_FITTED_ORDER), jnp.full_like(orders, highest)
+
     def system(self) -> System:
         # `eqx.tree_at` and `vmap` make problems without the constructor, so run it again.
         own = Problem(self.alpha, self.y0, self.lam, self.f, self.args, self.dy0)
@@ -71,7 +76,9 @@ class Problem(Equation):
         field, dtype = typed_field(own.f, own.args, own.y0, complex_data)
         layout = field.layout
         alpha, y0 = layout.spread(own.alpha), layout.ravel(own.y0).astype(dtype)
-        lam = own.lam[None] if _is_matrix(own.lam, layout) else layout.spread(own.lam)[:, None, None]
+        lam = (
+            own.lam[None] if _is_matrix(own.lam, layout) else layout.spread(own.lam)[:, None, None]
+        )
         if own.dy0 is not None:
             return _with_velocity(alpha, y0, layout.spread(own.dy0), lam, field)
         return System(alpha, y0, lam, field, jnp.all((alpha > 0) & (alpha <= 1)), layout)

@@ -12,17 +12,9 @@ from jax import Array
 from jfde import inputs
 
 
-def _is_list_of_numbers(value: Any) -> bool:
-    """Such a list, nested or not, means an array and not a pytree."""
-    return isinstance(value, list) and all(
-        _is_list_of_numbers(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
-        for item in value
-    )
-
-
 def as_state(name: str, value: Any) -> Any:
     """`value` as a pytree of arrays in the working precision."""
-    leaves, structure = jax.tree.flatten(value, is_leaf=_is_list_of_numbers)
+    leaves, structure = jax.tree.flatten(value, is_leaf=inputs.is_list_of_numbers)
     arrays = [inputs.array(name, leaf) for leaf in leaves]
     if not sum(leaf.size for leaf in arrays):
         raise ValueError(f"{name} holds no numbers. Pass a number, an array or a pytree of arrays.")
@@ -76,7 +68,7 @@ class Layout:
 
     def per_component(self, name: str, value: Any, otherwise: str = "") -> Any:
         """`value` as one scalar, or as a state whose leaves are scalars or have y0's shapes."""
-        if np.isscalar(value) or getattr(value, "ndim", None) == 0:
+        if inputs.is_scalar(value):
             return inputs.array(name, value)
         leaves = [inputs.array(name, leaf) for leaf in self.split(name, value)]
         for leaf, shape in zip(leaves, self.shapes, strict=True):
@@ -93,3 +85,9 @@ class Layout:
         if len(leaves) == 1:
             return jnp.ravel(leaves[0])
         return self.ravel(list(map(jnp.broadcast_to, leaves, self.shapes)))
+
+
+def as_table(states: Any) -> np.ndarray:
+    """Concrete states with time first, as one row per time."""
+    leaves = [np.atleast_1d(leaf) for leaf in jax.tree.leaves(states)]
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])

@@ -10,6 +10,8 @@ from jax import Array
 from jfde.equations.field import Field
 from jfde.equations.state import Layout
 
+SMALLEST_FITTED_ORDER = 1e-3
+
 
 class System(eqx.Module):
     """D^alpha u = lam u + f(t, u) for a flat vector u, with every order in [0, 1].
@@ -41,6 +43,10 @@ class Equation(eqx.Module):
     @abc.abstractmethod
     def unknowns(self) -> int:
         """The length of that system's vector."""
+
+    @abc.abstractmethod
+    def orders_and_range(self) -> tuple[Array, Array, Array]:
+        """The orders as a vector, and the lowest and highest value that a fit may give each."""
 
 
 class GroupedField(eqx.Module):

@@ -1,0 +1,1 @@
+"""Identifying the parameters of an equation from measurements."""

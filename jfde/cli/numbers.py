@@ -1,0 +1,57 @@
+"""Numbers as people write them, with either decimal mark and with grouped digits."""
+
+import math
+import re
+from collections.abc import Iterable
+
+
+def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<g>[{grouping} '_])(?:\d{{2,3}}(?P=g))*\d{{3}}"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?")
+
+
+_PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+_PLAIN = {
+    "point": str.maketrans("dD", "ee", ", '_"),
+    "comma": str.maketrans(",dD", ".ee", ". '_"),
+}
+_MISSING = re.compile(r"|[-.?*]+|[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|#.*", re.IGNORECASE)
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The value of `cell` under each decimal mark that makes it a number."""
+    return {
+        mark: float(cell.translate(_PLAIN[mark]))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(cell)
+    }
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def is_text(cell: str) -> bool:
+    """Neither a number nor a sign for a missing one."""
+    return not is_number(cell) and not _MISSING.fullmatch(cell)
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell cannot be read without."""
+    return {next(iter(found)) for found in map(readings, cells) if len(found) == 1}
+
+
+def parse_column(cells: dict[int, str], mark: str | None, forced: bool) -> list[float]:
+    """The value on each line, or NaN. `mark` settles cells such as 1,234, if it is known."""
+    values = []
+    for line, cell in cells.items():
+        found = readings(cell)
+        if forced and found and mark not in found:
+            raise ValueError(f"Line {line} has {cell}, which --decimal {mark} does not allow.")
+        if mark is None and len(set(found.values())) > 1:
+            raise ValueError(
+                f"Line {line} has {cell}, which may mean {found['point']:g} or {found['comma']:g}. "
+                "Pass --decimal point or --decimal comma."
+            )
+        values.append(found.get(mark or "", next(iter(found.values()), math.nan)))
+    return values
