@@ -135,10 +135,8 @@ def test_property_accurate_or_unsuccessful_and_successful_when_stable():
         if sol.success:
             assert error(sol.ys, relaxed(sol.ts, alpha, total)) < 1e-3, (alpha, lam, kappa)
         else:
-            assert not jfde.stability.is_stable(lam / steps**alpha, alpha, kappa), (
-                alpha,
-                lam,
-                kappa,
-            )
+            # The graded start passes through smaller steps, and needs stability at those too.
+            z = lam * (0.5 ** np.arange(24) / steps) ** alpha
+            assert not jfde.stability.is_stable(z, alpha, kappa).all(), (alpha, lam, kappa)
         outcomes.append(bool(sol.success))
     assert 30 < outcomes.count(False) < 150

@@ -1,0 +1,107 @@
+"""Files as people save them."""
+
+import numpy as np
+import pytest
+
+from jfde.cli.columns import select_series
+from jfde.cli.models import MODELS
+from jfde.cli.table import read_table
+
+TS = [0.01, 0.5, 2.0, 30.0, 1200.5, 4000.0]
+YS = [2500.25, 1800.0, 950.5, 40.0, -3.125, -0.5]
+
+
+def rows(template, swap=""):
+    text = "".join(
+        template.format(i=i + 1, t=t, y=y) for i, (t, y) in enumerate(zip(TS, YS, strict=True))
+    )
+    return text.translate(str.maketrans(swap, swap[::-1]))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, lines=None, **options):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        table = read_table(path, 1, lines)
+        return select_series(table, quantities=MODELS["relaxation"].quantities, **options)
+
+    return read
+
+
+RHEOMETER = (
+    "Test:\tgel 20\r\nInterval:\t1\r\nPoint No.\tTime\tShear Stress\tRelaxation Modulus\tStatus\r\n"
+    "\t\t\t\t\r\n\t[s]\t[Pa]\t[\u00b5Pa]\t\r\n" + rows("{i}\t{t}\t7\t{y}\tok\r\n", ".,")
+)
+FILES = {
+    "plain": "t,y\n" + rows("{t},{y}\n"),
+    "no header": rows("{t}\t{y}\n"),
+    "byte-order mark": rows("{t},{y}\n").encode("utf-8-sig"),
+    "utf-16": RHEOMETER.encode("utf-16"),
+    "utf-16 without a mark": RHEOMETER.encode("utf-16-be"),
+    "code page": RHEOMETER.encode("cp1252"),
+    "semicolons": "sep=;\nZeit;Modul;\n" + rows("{t};{y};\r", ".,"),
+    "spaces and decimal commas": "Time (s) Modulus (Pa)\n" + rows("  {t}   {y}\n", ".,"),
+    "quoted and grouped": '"t","y"\n' + rows('"{t:,}","{y:,}"\n'),
+    "grouped the German way": "t;y\n" + rows("{t:,};{y:,}\n", ".,"),
+    "comments": "# run 3, 20, 25\n# value,time\n" + rows("{y},{t}\n\n"),
+    "numbers in the title": "20,25\ntime,y\ns,Pa\n" + rows("{t},{y}\n"),
+    "index column": ",time,y\n" + rows("{i},{t},{y}\n"),
+    "exponents and minus signs": rows("{t:E} {y:E}\n").replace("E", "D").replace("-", "\u2212"),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_reads_the_same_numbers(read, name):
+    series = read(FILES[name])
+    np.testing.assert_array_equal([series.ts, series.ys], [TS, YS])
+    assert not series.dropped
+
+
+def test_counts_what_it_drops(read):
+    series = read("t,y\n0,NaN\n" + rows("{t},{y}\n") + "5000,\nMean,3\n")
+    np.testing.assert_array_equal(series.ys, YS)
+    assert series.dropped == {"without two numbers, the first on line 2": 3}
+
+
+def test_columns_by_name_or_number(read):
+    for value in ("3", "shear stress", "Stress"):
+        series = read(RHEOMETER, value=value)
+        assert (series.time, series.value) == ("2 (Time)", "3 (Shear Stress)")
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "remedy"),
+    [
+        (rows("{t},{y},7\n"), "--value", {"value": "2"}),
+        (rows("{y},{t}\n"), "--time", {"time": "2"}),
+        (rows("{i},{t},{y}\n"), "--time", {"time": "2", "value": "3"}),
+        ("t\ty\n1\t2,500\n2\t1,800\n", "Line 2 has 2,500.*--decimal", {"decimal": "point"}),
+        (
+            2 * ("t,y\n" + rows("{t},{y}\n")),
+            "second table starts on line 8.*--lines",
+            {"lines": "1-7"},
+        ),
+        (rows("{t},{y}\n") + "5000,1,5\n", "Line 7 has 3 fields", {"lines": "-6"}),
+    ],
+)
+def test_ambiguity_names_the_flag_that_settles_it(read, content, message, remedy):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+    assert read(content, **remedy).ys[1] == 1800
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows with two numbers"),
+        (b"PK\x03\x04\x14\x00\x06\x00 spreadsheet", "not a text file"),
+        ("1,2\n" * 300000, "larger than 1 MB"),
+        ("t,y\n" + rows("{t},{y}\n").replace(".", ","), "delimiter and decimal mark"),
+        ("time,a,b\n" + rows("10:0{i},{t},{y}\n"), "does not hold plain numbers"),
+    ],
+    ids=["empty", "binary", "oversized", "commas for both", "clock times"],
+)
+def test_refusals(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
