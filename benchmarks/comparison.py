@@ -65,13 +65,16 @@ def _until_goal(solve: Callable[[int], Any]) -> list[Run]:
 
     runs = [_run(solve, error_of, 256)]
     while runs[-1].error > GOAL and runs[-1].seconds < PATIENCE / 2:
-        runs.append(_run(solve, error_of, round(256 * 2 ** (len(runs) / 2))))
+        run = _run(solve, error_of, round(256 * 2 ** (len(runs) / 2)))
+        if run.error >= runs[-1].error:  # a steep grading runs into rounding errors
+            break
+        runs.append(run)
     return runs
 
 
 def _relaxation_curves() -> Curves:
     curves = {"jfde": _until_goal(problems.relaxation)}
-    for grading in (2, 2.5, 3, 4) if peers.installed("pycaputo") else ():
+    for grading in (2, 2.5, 3) if peers.installed("pycaputo") else ():
         solve = partial(peers.graded_relaxation, grading=grading)
         curves[f"pycaputo, grading {grading}"] = _until_goal(solve)
     return curves

@@ -23,7 +23,7 @@ def _solve(steps: int) -> None:
 
 def _gradient(steps: int) -> None:
     slope = jax.jit(jax.grad(lambda alpha: problems.oscillator(steps, alpha).ys[-1]))(0.5)
-    checked(slope, -1.4753, 0.01)
+    checked(slope, -1.4753, problems.oscillator_tolerance(steps) + 1e-3)
 
 
 def _spectral(size: int) -> None:

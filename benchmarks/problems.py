@@ -1,5 +1,6 @@
 """The equations that are timed, and their answers."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,8 +40,13 @@ def brusselator(steps: int, **options: Any) -> jfde.Solution:
     return jfde.solve(jfde.Problem(0.8, [1.2, 2.8], f=_rates), 50.0, steps, **options)
 
 
+@functools.cache
+def _relaxation() -> jfde.Problem:
+    return jfde.Problem(0.4, 1.0, -0.2)
+
+
 def relaxation(steps: int) -> jfde.Solution:
-    return jfde.solve(jfde.Problem(0.4, 1.0, -0.2), 40.0, steps)
+    return jfde.solve(_relaxation(), 40.0, steps)
 
 
 def relaxed(ts: Any, alpha: float = 0.4, lam: Any = -0.2) -> np.ndarray:

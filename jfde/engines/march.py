@@ -47,8 +47,7 @@ def _increment(
 ) -> Array:
     """The change of y over one step."""
     weights, inverse = block.stepper.weights, block.stepper.inverse
-    linear = (weights.lam_new + weights.lam_now) * blocks.apply(block.scheme.lam, y)
-    explicit = known + linear + weights.f_now * f_now + weights.f_old * f_old
+    explicit = known + block.standstill(y) + weights.f_now * f_now + weights.f_old * f_old
     if not block.scheme.method.implicit_in_f:
         return blocks.apply(inverse, explicit)
 

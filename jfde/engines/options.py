@@ -3,6 +3,7 @@
 import dataclasses
 
 from jfde import inputs
+from jfde.precision import roundoff
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Picard:
         object.__setattr__(self, "max_iterations", iterations)
         if self.window is not None:
             object.__setattr__(self, "window", inputs.count("window", self.window))
+
+    @property
+    def circulant_epsilon(self) -> float:
+        """`epsilon`, or its default for the working precision."""
+        return self.epsilon or roundoff() ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,12 +15,10 @@ from jax import Array, lax
 
 from jfde.engines.circulant import Circulant
 from jfde.engines.march import march
-from jfde.engines.options import Engine, March, Picard
-from jfde.engines.picard import Iterate, picard
+from jfde.engines.options import Engine, March
+from jfde.engines.picard import Equations, Map, picard
 from jfde.precision import standard_arithmetic
 from jfde.scheme.window import Window
-
-Map = Callable[[Array], Array]
 
 
 class Effort(NamedTuple):
@@ -35,10 +33,13 @@ def solve_window(engine: Engine, window: Window, inverse: Circulant | None) -> t
     """The root of the window's residual. `inverse` is None if `engine` is `March`."""
     if isinstance(engine, March) or inverse is None:
         return march(window), Effort(jnp.zeros(()), jnp.ones(()))
-    guess = jnp.broadcast_to(window.past.ys[-1], window.source.shape)
-    found = picard(functools.partial(window.balance, known=window.known()), inverse, guess, engine)
-    ys = _or_else(found, lambda: march(window))
-    return ys, Effort(found.sweeps, 1.0 - found.converged)
+    known, y = window.known(), window.past.ys[-1]
+    equations = Equations(functools.partial(window.balance, known=known), window.forcing, inverse)
+    guess = jnp.broadcast_to(y, known.shape)
+    forcing = window.forcing(guess)
+    residual = -known - window.standstill(y) - forcing
+    ys, converged, sweeps = picard(equations, guess, forcing, residual, engine)
+    return _or_else(ys, converged, lambda: march(window)), Effort(sweeps, 1.0 - converged)
 
 
 @solve_window.defjvp
@@ -56,43 +57,40 @@ def _solve_window_jvp(
 def _linear_solve(
     engine: Engine, window: Window, inverse: Circulant | None, ys: Array, right_side: Array
 ) -> Array:
+    """The change of `ys` under the change `right_side` of the source, transposable."""
     zero = jnp.zeros_like(ys)
+    linear = window.linearised(ys, zero)
 
     def matvec(change: Array) -> Array:
-        return window.linearised(ys, zero).balance(change, zero)[0]
+        return linear.balance(change, linear.forcing(change), zero)[0]
 
     def by_march(source: Array) -> Array:
         return march(window.linearised(ys, source))
 
-    def solver(orient: Callable[[Map], Map]) -> Callable[[Map, Array], Array]:
-        def solve(oriented: Map, b: Array) -> Array:
-            if isinstance(engine, March) or inverse is None:
-                return orient(by_march)(b)
-            found = _linear_picard(oriented, orient(inverse), b, engine)
-            return _or_else(found, lambda: orient(by_march)(b))
+    @standard_arithmetic()
+    def solve(orient: Callable[[Map], Map], oriented: Map, b: Array) -> Array:
+        if isinstance(engine, March) or inverse is None:
+            return orient(by_march)(b)
 
-        return standard_arithmetic()(solve)
+        def residual(x: Array, _: Array) -> tuple[Array, Array]:
+            # A cotangent is often zero at most steps, so the whole window sets the scale.
+            return oriented(x) - b, jnp.max(abs(b) + 1e-3 * abs(x), axis=0)
 
-    def transposed(linear: Map) -> Map:
-        return lambda b: jax.vjp(linear, zero)[1](b)[0]
+        equations = Equations(residual, orient(linear.forcing), orient(inverse))
+        x, converged, _ = picard(equations, zero, zero, -b, engine)
+        return _or_else(x, converged, lambda: orient(by_march)(b))
 
-    return lax.custom_linear_solve(matvec, right_side, solver(lambda m: m), solver(transposed))
+    def transposed(operator: Map) -> Map:
+        return lambda b: jax.vjp(operator, zero)[1](b)[0]
 
-
-def _linear_picard(matvec: Map, inverse: Map, b: Array, engine: Picard) -> Iterate:
-    # A cotangent is often zero at most steps, so the whole window sets the scale.
-    size = jnp.max(abs(b), axis=0)
-
-    def balance(x: Array) -> tuple[Array, Array]:
-        return matvec(x) - b, size + 1e-3 * jnp.max(abs(x), axis=0)
-
-    return picard(balance, inverse, jnp.zeros_like(b), engine)
+    forward, backward = (functools.partial(solve, orient) for orient in (lambda m: m, transposed))
+    return lax.custom_linear_solve(matvec, right_side, forward, backward)
 
 
-def _or_else(found: Iterate, fallback: Callable[[], Array]) -> Array:
-    """Picard's values if it converged.
+def _or_else(ys: Array, converged: Array, fallback: Callable[[], Array]) -> Array:
+    """`ys` if Picard converged.
 
     A loop and not a `cond`: under `vmap` it costs nothing unless some member needs it.
     """
-    state = (found.ys, found.converged)
+    state = (ys, converged)
     return lax.while_loop(lambda s: ~s[1], lambda _: (fallback(), jnp.array(True)), state)[0]

@@ -20,7 +20,6 @@ from jfde.engines.options import Auto, Engine, March, Picard
 from jfde.engines.root import Effort, solve_window
 from jfde.engines.start import Start
 from jfde.equations.system import System
-from jfde.precision import roundoff
 from jfde.scheme.history import Past
 from jfde.scheme.mesh import BLOCK
 from jfde.scheme.window import Force
@@ -78,8 +77,7 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -
     stepper = grid.stepper(-1)
     inverse = None
     if isinstance(plan.engine, Picard):
-        epsilon = plan.engine.epsilon or math.sqrt(roundoff())
-        inverse = lax.stop_gradient(Circulant(grid.scheme, stepper, epsilon))
+        inverse = lax.stop_gradient(Circulant(grid.scheme, stepper, plan.engine.circulant_epsilon))
 
     def advance(past: Past, row: tuple[Array, Array | None]) -> tuple[Past, tuple[Array, Effort]]:
         index, source = row

@@ -103,8 +103,9 @@ def graded_mesh(steps: int, earliest: float | None = None, scale_start: bool = F
     """
     stride = math.ceil(BLOCK / steps)
     steps *= stride
-    # Handing over at a fixed fraction of the interval keeps the order in the maximum norm.
-    wanted = steps / 32 if scale_start else min(steps / 8, 0.7 * steps**0.75)
+    # Handing over at a fixed fraction of the interval keeps the order in the maximum norm. Long
+    # solves, whose error there is below 1e-7 already, hand over sooner to save time.
+    wanted = steps / 32 if scale_start else min(steps / 8, 0.7 * steps**0.75, 8 * steps**0.5)
     block = BLOCK if wanted >= BLOCK else BLOCK // 2
     handover = _whole_blocks(wanted, block)
     per_octave = handover if scale_start else min(handover, _MOST_PER_OCTAVE)

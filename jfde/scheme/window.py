@@ -64,26 +64,34 @@ class Window(eqx.Module):
 
     def residual(self, ys: Array) -> Array:
         """Left side minus right side, for each step and component."""
-        return self.balance(ys, self.known())[0]
+        return self.balance(ys, self.forcing(ys), self.known())[0]
 
     def known(self) -> Array:
         """The source less the load of the past, which an iteration need compute only once."""
         kernel = self.scheme.kernel_for(len(self.source))
         return self.source - self.scheme.history.load(self.past, kernel)
 
-    def balance(self, ys: Array, known: Array) -> tuple[Array, Array]:
+    def forcing(self, ys: Array) -> Array:
+        """The terms in f."""
+        weights = self.stepper.weights
+        fs = jnp.concatenate([self.past.fs, self.forces(ys)])
+        explicit = weights.f_now * fs[1:-1] + weights.f_old * fs[:-2]
+        return explicit + weights.f_new * fs[2:] if self.scheme.method.implicit_in_f else explicit
+
+    def balance(self, ys: Array, forcing: Array, known: Array) -> tuple[Array, Array]:
         """The residual, and the size of the terms that cancel in it."""
         weights = self.stepper.weights
         values = jnp.concatenate([self.past.ys[-1:], ys])
         memory = self.scheme.memory(jnp.diff(values, axis=0))
         rates = blocks.apply(self.scheme.lam, values)
-        linear = weights.lam_new * rates[1:] + weights.lam_now * rates[:-1]
-        fs = jnp.concatenate([self.past.fs, self.forces(ys)])
-        forcing = weights.f_now * fs[1:-1] + weights.f_old * fs[:-2]
-        if self.scheme.method.implicit_in_f:
-            forcing += weights.f_new * fs[2:]
-        size = abs(memory) + abs(known) + abs(weights.lam_new * rates[1:]) + abs(forcing)
-        return memory - known - linear - forcing, size
+        new, now = weights.lam_new * rates[1:], weights.lam_now * rates[:-1]
+        size = abs(memory) + abs(known) + abs(new) + abs(forcing)
+        return memory - known - new - now - forcing, size
+
+    def standstill(self, y: Array) -> Array:
+        """The terms in lam y of a step over which y stays as it is."""
+        weights = self.stepper.weights
+        return (weights.lam_new + weights.lam_now) * blocks.apply(self.scheme.lam, y)
 
     def forces(self, ys: Array) -> Array:
         """f at the last `len(ys)` nodes."""
