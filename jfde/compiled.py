@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.engines.integrate import Setup, Task, Verdict, integrate
-from jfde.engines.probe import Finding, roughness
+from jfde.engines.runaway import Finding, roughness
 from jfde.equations.system import Equation
 from jfde.precision import standard_arithmetic
 from jfde.request import Times

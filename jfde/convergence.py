@@ -15,7 +15,6 @@ from jfde.solve import solve
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DEFAULT_METHOD = IMEX(1)
 _REFERENCE_REFINEMENT = 8
 
 
@@ -50,7 +49,7 @@ def convergence_study(
     steps: Sequence[int] = (128, 256, 512, 1024),
     *,
     exact: Callable[[Any], Any] | None = None,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = IMEX(1),
     **options: Any,
 ) -> ConvergenceStudy:
     """Solve at each of `steps` and measure the errors.
@@ -68,7 +67,7 @@ def convergence_study(
     if len(counts) < 2:
         raise ValueError(f"steps must hold at least two different step counts, not {steps}.")
     if exact is None:
-        best = options | {"method": type(method)(1), "corrections": "auto"}
+        best: dict[str, Any] = options | {"method": type(method)(1), "corrections": "auto"}
         exact = solve(problem, t1, _REFERENCE_REFINEMENT * counts[-1], **best).evaluate
     errors = []
     for count in counts:

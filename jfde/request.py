@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfde import inputs
+from jfde.engines.integrate import Setup
 from jfde.engines.options import Auto, Engine, March, Picard
 from jfde.engines.start import starting_steps
+from jfde.engines.uniform import Report
 from jfde.equations.system import Equation
 from jfde.precision import real_dtype
 from jfde.scheme.corrections import Corrections
@@ -15,8 +17,6 @@ from jfde.scheme.mesh import Mesh, graded_mesh
 from jfde.scheme.methods import FAMM, IMEX, Method
 from jfde.solution import check_inside
 
-DEFAULT_STEPS = 2**14
-DEFAULT_MAX_BYTES = 2**33
 _DEFAULT_OCTAVES = 40  # of time before t1 that a mesh for `ts` resolves, at the least
 _COPIES = 6  # of the solution that a solve holds at its peak, roughly
 
@@ -94,27 +94,38 @@ def earliest_output(times: Times) -> float | None:
     return 2.0**-octaves
 
 
-def choose_mesh(
-    steps: int,
-    method: Method,
-    corrections: Corrections | None,
-    earliest: float | None,
-    scale_start: bool = False,
-) -> Mesh:
-    if corrections is None:
-        return graded_mesh(steps, earliest, scale_start)
-    if steps < (needed := starting_steps(corrections, method.p)):
-        raise ValueError(f"steps must be at least {needed}, the number of correction terms.")
-    return Mesh(steps)
+class Request(NamedTuple):
+    """The checked arguments of `solve`, but for the resolution."""
+
+    problem: Equation
+    times: Times
+    method: Method
+    corrections: Corrections | None
+    engine: Engine
+    report: Report | None
+    max_bytes: float
+
+    def setup(self, steps: int, scale_start: bool = False) -> Setup:
+        """The static choices for `steps` steps. `scale_start` is as for `graded_mesh`."""
+        self._check_memory(steps)  # before a mesh is even laid out
+        if self.corrections is None:
+            mesh = graded_mesh(steps, earliest_output(self.times), scale_start)
+        elif steps < (needed := starting_steps(self.corrections, self.method.p)):
+            raise ValueError(f"steps must be at least {needed}, the number of correction terms.")
+        else:
+            mesh = Mesh(steps)
+        self._check_memory(mesh.nodes)
+        return Setup(mesh, self.method, self.engine, self.report)
+
+    def _check_memory(self, nodes: int) -> None:
+        needed = _COPIES * nodes * self.problem.unknowns * real_dtype().itemsize
+        if needed > self.max_bytes:
+            raise TooLargeError(
+                f"So many steps need about {needed / 2**30:.3g} GiB of memory for this problem, "
+                f"above the limit of {self.max_bytes / 2**30:.3g} GiB. "
+                "Use fewer steps, or raise max_bytes."
+            )
 
 
-def estimated_bytes(problem: Equation, nodes: int) -> int:
-    return _COPIES * nodes * problem.unknowns * real_dtype().itemsize
-
-
-def check_memory(problem: Equation, nodes: int, max_bytes: float) -> None:
-    if (needed := estimated_bytes(problem, nodes)) > max_bytes:
-        raise ValueError(
-            f"So many steps need about {needed / 2**30:.3g} GiB of memory for this problem, above "
-            f"the limit of {max_bytes / 2**30:.3g} GiB. Use fewer steps, or raise max_bytes."
-        )
+class TooLargeError(ValueError):
+    """A solve would need more memory than `max_bytes`."""

@@ -1,11 +1,10 @@
 """The entry point."""
 
-from collections.abc import Iterator
+import math
 from typing import Any, Literal
 
-from jfde import inputs, request, tolerance
+from jfde import inputs, request
 from jfde.compiled import solve_on_mesh
-from jfde.engines.integrate import Setup
 from jfde.engines.options import Engine
 from jfde.equations.system import Equation
 from jfde.precision import warn_if_single
@@ -14,7 +13,9 @@ from jfde.result import raise_on_failure
 from jfde.scheme.corrections import Corrections
 from jfde.scheme.methods import IMEX, Method
 from jfde.solution import Solution
+from jfde.tolerance import solve_to_tolerance
 
+_DEFAULT_STEPS = 2**14
 _BAR = Bar("solve")  # shared, because a new callback would recompile
 
 
@@ -33,7 +34,7 @@ def solve(
     throw: bool = True,
     progress: bool = False,
     max_steps: int = 2**22,
-    max_bytes: float = request.DEFAULT_MAX_BYTES,
+    max_bytes: float = 2**33,
 ) -> Solution:
     """Solve a fractional initial value problem from `t0` to `t1`.
 
@@ -56,38 +57,26 @@ def solve(
     """
     warn_if_single()
     request.check_equation(problem)
-    times = request.checked_times(t0, t1, ts)
-    method, chosen_engine = request.checked_method(method), request.checked_engine(engine)
-    powers = request.checked_corrections(corrections)
-    max_bytes = inputs.positive("max_bytes", max_bytes) if max_bytes != float("inf") else max_bytes
-    earliest = request.earliest_output(times)
-    has_tolerance = rtol is not None or atol is not None
-
-    def solve_with(count: int) -> Solution:
-        request.check_memory(problem, count, max_bytes)
-        mesh = request.choose_mesh(count, method, powers, earliest, has_tolerance)
-        request.check_memory(problem, mesh.nodes, max_bytes)
-        setup = Setup(mesh, method, chosen_engine, _BAR.report if progress else None)
-        return solve_on_mesh(problem, times, powers, setup, steps is None and not has_tolerance)
-
-    def ever_finer() -> Iterator[Solution]:
-        count, limit = tolerance.FIRST_STEPS, inputs.count("max_steps", max_steps)
-        yield solve_with(min(count, limit))
-        while (count := count * tolerance.REFINEMENT) <= limit:
-            if request.estimated_bytes(problem, 3 * count) > max_bytes:
-                return
-            yield solve_with(count)
-
-    if has_tolerance and steps is not None:
-        raise ValueError("steps and rtol or atol both set the resolution. Pass only one of them.")
-    if has_tolerance:
-        solution = tolerance.refine(
-            ever_finer(), tolerance.checked_tolerance(rtol, atol), method.order
-        )
-    elif steps is None and ts is None:
-        raise ValueError("steps is missing. Pass steps, a tolerance rtol, or output times ts.")
+    asked = request.Request(
+        problem,
+        request.checked_times(t0, t1, ts),
+        request.checked_method(method),
+        request.checked_corrections(corrections),
+        request.checked_engine(engine),
+        _BAR.report if progress else None,
+        max_bytes if max_bytes == math.inf else inputs.positive("max_bytes", max_bytes),
+    )
+    if rtol is None and atol is None:
+        solution = _with_steps(asked, steps)
+    elif steps is None:
+        solution = solve_to_tolerance(asked, rtol, atol, inputs.count("max_steps", max_steps))
     else:
-        solution = solve_with(
-            request.DEFAULT_STEPS if steps is None else inputs.count("steps", steps)
-        )
+        raise ValueError("steps and rtol or atol both set the resolution. Pass only one of them.")
     return raise_on_failure(solution.result, solution) if throw else solution
+
+
+def _with_steps(asked: request.Request, steps: int | None) -> Solution:
+    if steps is None and asked.times.ts is None:
+        raise ValueError("steps is missing. Pass steps, a tolerance rtol, or output times ts.")
+    setup = asked.setup(_DEFAULT_STEPS if steps is None else inputs.count("steps", steps))
+    return solve_on_mesh(asked.problem, asked.times, asked.corrections, setup, steps is None)

@@ -25,10 +25,9 @@ if TYPE_CHECKING:
 __all__ = ["boundary", "contraction_factor", "is_stable", "plot"]
 
 _LONGEST_LAG = 2**40
-_DEFAULT_METHOD = IMEX(1)
 
 
-def boundary(alpha: Any, kappa: Any = 0.0, method: Method = _DEFAULT_METHOD) -> Array:
+def boundary(alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
     """The boundary locus in the plane of z, as a closed curve of complex points from z = 0.
 
     Where the curve crosses itself, `is_stable` tells which of its loops are stable.
@@ -37,7 +36,7 @@ def boundary(alpha: Any, kappa: Any = 0.0, method: Method = _DEFAULT_METHOD) -> 
     return memory / weights
 
 
-def is_stable(z: Any, alpha: Any, kappa: Any = 0.0, method: Method = _DEFAULT_METHOD) -> Array:
+def is_stable(z: Any, alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
     """Whether the scheme's solutions stay bounded, for each entry of z = lam h^alpha."""
     return _is_stable(inputs.array("z", z), *_checked(alpha, kappa, method), method)
 
@@ -48,7 +47,7 @@ def contraction_factor(
     lipschitz: Any,
     t1: Any,
     steps: int,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = IMEX(1),
 ) -> Array:
     """The factor (5.2) for the interval [0, t1]. Below 1, Picard is sure to converge.
 
@@ -72,7 +71,7 @@ def contraction_factor(
 def plot(
     alphas: Any,
     kappa: Any = 0.0,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = IMEX(1),
     *,
     limits: tuple[float, float, float, float] = (-3.0, 3.0, -3.0, 3.0),
     path: drawing.Path | None = None,
@@ -122,7 +121,7 @@ def _symbols(alpha: Array, kappa: Array, method: Method) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 @standard_arithmetic()
-def _is_stable(z: Array, alpha: Array, kappa: Array, method: Method) -> Array:
+def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: Method) -> Array:
     memory, weights = _symbols(alpha, kappa, method)
 
     def has_no_root(z: Array) -> Array:
@@ -137,7 +136,7 @@ def _is_stable(z: Array, alpha: Array, kappa: Array, method: Method) -> Array:
 
 @eqx.filter_jit
 @standard_arithmetic()
-def _response(alpha: Array, lam: Array, step: Array, steps: int, method: Method) -> Array:
+def _response(alpha: Array, lam: Any, step: Any, steps: int, method: Method) -> Array:
     """The largest row sum of the Toeplitz matrix that takes f to y."""
     weights = method.weights(alpha, step)
     within = History(alpha[None], method.p, steps).kernel(steps).within

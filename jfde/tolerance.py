@@ -1,7 +1,8 @@
 """Finding the resolution that meets a tolerance, by solving on ever finer meshes."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfde import inputs
+from jfde.compiled import solve_on_mesh
 from jfde.equations.state import as_table
+from jfde.request import Request, TooLargeError
 from jfde.result import Result, Status
 from jfde.solution import Solution
 
-FIRST_STEPS = 256
-REFINEMENT = 4  # a coarse ladder, since every rung is compiled
+_FIRST_STEPS = 256
+_REFINEMENT = 4  # a coarse ladder, since every rung is compiled
 _SAFETY = 2.0
 _HOPELESS = (Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)
 
@@ -26,8 +29,8 @@ class Tolerance(NamedTuple):
     atol: float
 
 
-def checked_tolerance(rtol: Any, atol: Any) -> Tolerance:
-    refuse_tracing((rtol, atol))
+def _checked_tolerance(rtol: Any, atol: Any) -> Tolerance:
+    _refuse_tracing((rtol, atol))
     given = {"rtol": rtol, "atol": atol}
     values = {k: 0.0 if v is None else float(inputs.real_scalar(k, v)) for k, v in given.items()}
     if min(values.values()) < 0 or max(values.values()) == 0:
@@ -35,7 +38,7 @@ def checked_tolerance(rtol: Any, atol: Any) -> Tolerance:
     return Tolerance(**values)
 
 
-def refuse_tracing(tree: Any) -> None:
+def _refuse_tracing(tree: Any) -> None:
     if inputs.is_traced(tree):
         raise TypeError(
             "rtol and atol choose the number of steps, which sets array shapes, so they do not "
@@ -43,27 +46,35 @@ def refuse_tracing(tree: Any) -> None:
         )
 
 
-def refine(solutions: Iterable[Solution], tolerance: Tolerance, order: int) -> Solution:
-    """The first of ever finer `solutions` that meets the tolerance, or the last with its failure."""
-    coarse, previous_gap, failures = None, np.inf, []
-    for fine in solutions:
-        refuse_tracing(fine)
-        fine = _with_estimate(fine, np.inf)
-        if not fine.success:
-            failures.append(fine.result)
-            if _is_final(failures):
-                return fine
-            coarse, previous_gap = None, np.inf
-            continue
-        failures = []
-        if coarse is not None:
-            fine, previous_gap = _judge(fine, coarse, previous_gap, tolerance, order)
-            if fine.success:
-                return fine
+def solve_to_tolerance(asked: Request, rtol: Any, atol: Any, max_steps: int) -> Solution:
+    """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
+    tolerance = _checked_tolerance(rtol, atol)
+    coarse, gap, failures = None, np.inf, []
+    for solved in _ever_finer(asked, max_steps):
+        solution = _with_estimate(solved, np.inf)
+        if not solved.success:
+            coarse, gap, failures = None, np.inf, [*failures, solved.result]
+        elif coarse is None:
+            coarse, solution, failures = solved, _not_reached(solution, solved.ts[-1]), []
         else:
-            fine = _not_reached(fine, fine.ts[-1])
-        coarse = fine
-    return fine
+            solution, gap = _judge(solved, coarse, gap, tolerance, asked.method.order)
+            coarse = solved
+        if solution.success or (failures and _is_final(failures)):
+            break
+    return solution
+
+
+def _ever_finer(asked: Request, max_steps: int) -> Iterator[Solution]:
+    steps = min(_FIRST_STEPS, max_steps)
+    setup = asked.setup(steps, scale_start=True)
+    with contextlib.suppress(TooLargeError):
+        while True:
+            solution = solve_on_mesh(asked.problem, asked.times, asked.corrections, setup, False)
+            _refuse_tracing(solution)
+            yield solution
+            if (steps := steps * _REFINEMENT) > max_steps:
+                return
+            setup = asked.setup(steps, scale_start=True)
 
 
 def _is_final(failures: list[Result]) -> bool:
@@ -82,7 +93,7 @@ def _judge(
     gaps = abs(values - as_table(coarse.evaluate(fine.ts)))
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
     shrinkage = previous_gap / max(gaps.max(), 1e-300) if np.isfinite(previous_gap) else 2.0
-    errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, REFINEMENT**order) - 1)
+    errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)
     excess = errors - tolerance.atol - tolerance.rtol * _sizes(values)
     fine = _with_estimate(fine, errors.max())
     if excess.max() > 0:

@@ -41,9 +41,12 @@ def test_fractional_blow_up(alpha):
     assert_failed(sol, Status.BLOW_UP, (0.005, 0.7))
 
 
-@pytest.mark.parametrize("lam", [60.0, 1e4, 300 + 200j])
-def test_growth_that_an_implicit_step_would_damp(lam):
-    sol = jfde.solve(jfde.Problem(0.5, 1 + 0j, lam + 0j), 1.0, 1024, throw=False)
+@pytest.mark.parametrize("alpha", [0.15, 0.5])
+@pytest.mark.parametrize("lam", [60.0, 1e4, 1e9, 300 + 30j])
+def test_growth_that_an_implicit_step_would_damp(alpha, lam):
+    sol = jfde.solve(
+        jfde.Problem(alpha, 1 + 0j, lam + 0j, problems.linear, 0j), 1, 1024, throw=False
+    )
     assert sol.result == Status.BLOW_UP
 
 

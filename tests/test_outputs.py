@@ -67,8 +67,12 @@ def test_tolerance_is_met(name, rtol):
 
 
 def test_tolerance_refines_past_an_unstable_mesh():
-    sol = jfde.solve(problems.brusselator(), 50, rtol=1e-2)
-    assert relative_error(sol.ys[-1], problems.BRUSSELATOR_AT_50) < 1e-2
+    problem = jfde.Problem(0.8, 1, 0, problems.linear, -100.0)
+    sol = jfde.solve(problem, 1, rtol=1e-2)
+    assert relative_error(sol.ys, relaxed(sol.ts, 0.8, -100.0)) < 1e-2
+    assert (
+        jfde.solve(problem, 1, rtol=1e-2, max_steps=256, throw=False).result == jfde.Status.UNSTABLE
+    )
 
 
 def test_tolerance_out_of_reach():

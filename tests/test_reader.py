@@ -46,6 +46,7 @@ FILES = {
     "grouped the German way": "t;y\n" + rows("{t:,};{y:,}\n", ".,"),
     "comments": "# run 3, 20, 25\n# value,time\n" + rows("{y},{t}\n\n"),
     "numbers in the title": "20,25\ntime,y\ns,Pa\n" + rows("{t},{y}\n"),
+    "ledger negatives": rows("{t},{y}\n").replace("-3.125", "(3.125)").replace("-0.5", "0.5-"),
     "index column": ",time,y\n" + rows("{i},{t},{y}\n"),
     "exponents and minus signs": rows("{t:E} {y:E}\n").replace("E", "D").replace("-", "\u2212"),
 }

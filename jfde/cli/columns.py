@@ -92,21 +92,26 @@ def _counts_rows(table: Table, index: int) -> bool:
     return bool(np.mean(_rises(table, index) == 1) > 0.9)
 
 
+def _numeric_among(table: Table, named: list[int], columns: list[int], flag: str) -> list[int]:
+    """Those of `named` that are usable. If none is, no other column may silently stand in."""
+    if usable := [i for i in named if i in columns]:
+        return usable
+    raise ValueError(
+        f"Column {table.label(named[0])} does not hold plain numbers. Convert it, or choose "
+        f"another column with {flag}."
+    )
+
+
 def _time_column(table: Table, taken: int | None) -> int:
     columns = _candidates(table, taken)
     named = [i for i, name in enumerate(table.names) if TIME_NAME.search(name) and i != taken]
-    if named and not set(named) & set(columns):
-        raise ValueError(
-            f"Column {table.label(named[0])} does not hold plain numbers. Convert it to elapsed "
-            "time, or choose another column with --time."
-        )
     if not named:
         # Time comes first by custom, unless another column has the better claim.
         rising = [i for i in columns if np.all(_rises(table, i) >= 0) and _rises(table, i).any()]
         is_counter = len(table.numeric) > 2 and _counts_rows(table, columns[0])
         rivals = [i for i in rising if i != columns[0] and (is_counter or columns[0] not in rising)]
         named = columns[:1] + rivals
-    options = [i for i in named if i in columns]
+    options = _numeric_among(table, named, columns, "--time")
     if len(options) != 1:
         raise ValueError(f"The time could be column {_listed(table, options)}. Choose with --time.")
     return options[0]
@@ -118,18 +123,9 @@ def _value_column(table: Table, time: int, quantities: Sequence[str]) -> int:
         raise ValueError(
             "No column besides the time mostly holds numbers. Choose one with --value."
         )
-    for pattern in quantities:
-        if named := [
-            i
-            for i, name in enumerate(table.names)
-            if re.search(pattern, name.casefold()) and i != time
-        ]:
-            if not set(named) & set(columns):
-                raise ValueError(
-                    f"Column {table.label(named[0])} mostly lacks plain numbers. Mend it, or choose with --value."
-                )
-            columns = [i for i in named if i in columns]
-            break
+    names = {i: name.casefold() for i, name in enumerate(table.names) if i != time}
+    matches = ([i for i in names if re.search(pattern, names[i])] for pattern in quantities)
+    columns = _numeric_among(table, next(filter(None, matches), columns), columns, "--value")
     if len(columns) > 1:
         raise ValueError(
             f"The value could be column {_listed(table, columns)}. Choose with --value."

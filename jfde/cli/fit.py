@@ -120,13 +120,12 @@ def _misfit_warning(
     """Say so if the residuals are a curve and not scatter, as the standard errors assume."""
     scaled = (residuals / (ys if weights == "relative" else np.ptp(ys)))[np.argsort(ts)]
     size = np.sqrt(np.mean(scaled**2))
+    if np.std(residuals) > 0.5 * np.std(ys):
+        return ["The model explains little of the data. See --plot, and narrow --from and --to."]
     if size > 1e-4 and np.mean(scaled[1:] * scaled[:-1]) > 0.7 * size**2:
         return [
-            "The residuals follow a trend: the model misses some of the shape of the data, and the standard errors are too small."
-        ]
-    if np.std(residuals) > 0.5 * np.std(ys):
-        return [
-            "The model explains little of the data. Look at --plot, and narrow --from and --to."
+            "The residuals follow a trend: the model misses some of the shape of the data, "
+            "and the standard errors are too small."
         ]
     return []
 
@@ -136,21 +135,17 @@ def _describe(dropped: dict[str, int]) -> str:
 
 
 def _text(report: dict[str, Any]) -> str:
+    columns, errors = report["columns"], report["stderr"]
     reasons = f" ({_describe(report['dropped_because'])})" if report["rows_dropped"] else ""
-    return "\n".join(
-        [
-            f"Model: {MODELS[report['model']].formula}",
-            f"Time: column {report['columns']['time']}. Value: column {report['columns']['value']}.",
-            f"Rows: {report['rows_used']} used, {report['rows_dropped']} dropped{reasons}.",
-            *(
-                f"  {k:<5} = {x:.6g} +- {report['stderr'][k]:.2g}"
-                for k, x in report["params"].items()
-            ),
-            f"Mean relative error {report['mean_relative_error']:.2%}, "
-            f"rms error {report['rms_error']:.3g}, with {report['weights']} weights.",
-            *report["warnings"],
-        ]
-    )
+    lines = [
+        f"Model: {MODELS[report['model']].formula}",
+        f"Time: column {columns['time']}. Value: column {columns['value']}.",
+        f"Rows: {report['rows_used']} used, {report['rows_dropped']} dropped{reasons}.",
+        *(f"  {key:<5} = {x:.6g} +- {errors[key]:.2g}" for key, x in report["params"].items()),
+        f"Mean relative error {report['mean_relative_error']:.2%}, "
+        f"rms error {report['rms_error']:.3g}, with {report['weights']} weights.",
+    ]
+    return "\n".join(lines + report["warnings"])
 
 
 def _without_infinities(value: Any) -> Any:

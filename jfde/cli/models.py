@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class BuiltIn:
 
 
 def _best_mixture(
-    shapes: dict[Any, Callable[[], np.ndarray]], ys: np.ndarray, sigma: np.ndarray
+    shapes: Mapping[Any, Callable[[], np.ndarray]], ys: np.ndarray, sigma: np.ndarray
 ) -> tuple[Any, np.ndarray]:
     """The key of the set of curves whose linear combination fits best, and that combination."""
     fits = []

@@ -16,6 +16,14 @@ _PLAIN = {
     "comma": str.maketrans(",dD", ".ee", ". '_"),
 }
 _MISSING = re.compile(r"|[-.?*]+|[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|#.*", re.IGNORECASE)
+_LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,eE+-]*)\)|(\d[\d.,]*)-")
+
+
+def tidy(cell: str) -> str:
+    """A cell without a spreadsheet's quoting, and with (0.3) or 0.3- written as -0.3."""
+    cell = cell.strip().removeprefix("=").strip("\"'").strip()
+    negative = _LEDGER_NEGATIVE.fullmatch(cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def readings(cell: str) -> dict[str, float]:

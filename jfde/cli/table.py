@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from jfde.cli.numbers import is_number, is_text
+from jfde.cli.numbers import is_number, is_text, tidy
 from jfde.cli.text import read_lines
 
 Rows = dict[int, list[str]]  # cells by line number
@@ -66,7 +66,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return [line]
-    return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
+    return [tidy(cell) for cell in cells]
 
 
 def _fitness(lines: list[str], delimiter: str) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jfde.engines.grid import Grid
 from jfde.engines.options import Auto, Picard
-from jfde.engines.probe import Finding, first_runaway
+from jfde.engines.runaway import Finding, first_runaway
 from jfde.engines.uniform import Plan, Uniform
 from jfde.result import Status
 

@@ -29,7 +29,7 @@ class Grid(eqx.Module):
         self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
         history = History(system.alpha, method.p, mesh.steps + longest)
         self.scheme = Scheme(method, system.lam, history, longest, jnp.isrealobj(system.u0))
-        steps = self.span / mesh.steps * mesh.sizes[:, None]
+        steps = self.step_size(np.arange(len(mesh.sizes)))[:, None]
         weights = method.weights(system.alpha, steps)
         if mesh.levels:
             # The first-order rule damps any layer that is thinner still than the finest level.
@@ -40,6 +40,9 @@ class Grid(eqx.Module):
 
     def stepper(self, level: Array | int) -> Stepper:
         return jax.tree.map(lambda table: table[level], self.steppers)
+
+    def step_size(self, level: Array | np.ndarray | int) -> Array:
+        return self.span / self.mesh.steps * jnp.asarray(self.mesh.sizes)[level]
 
     def time(self, position: Array | np.ndarray | float) -> Array:
         return self.t0 + self.span * (position / self.mesh.steps)

@@ -1,7 +1,6 @@
 """The algorithm from end to end, on flat vectors."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +11,8 @@ from jax import Array, lax
 from jfde.engines.diagnosis import diagnose
 from jfde.engines.grid import Grid
 from jfde.engines.options import Engine
-from jfde.engines.probe import Finding
 from jfde.engines.root import Effort
+from jfde.engines.runaway import Finding
 from jfde.engines.start import corrected_start, graded_start, starting_steps
 from jfde.engines.uniform import Report, plan_windows, uniform_steps
 from jfde.equations.system import System
@@ -57,7 +56,7 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     mesh, corrections = setup.mesh, task.corrections
     done = mesh.handover if corrections is None else starting_steps(corrections, setup.method.p)
     plan = plan_windows(setup.engine, task.system, mesh.steps - done)
-    grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, max(plan.length, 0))
+    grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, plan.length)
     start = graded_start(grid) if corrections is None else corrected_start(grid, corrections)
     uniform = uniform_steps(grid, start, plan, setup.report)
     us = jnp.concatenate([task.system.u0[None], start.ys, uniform.ys])
@@ -75,27 +74,30 @@ def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) 
 
     Left alone, its NaNs would leak into parameters that it shares with the rest of a batch.
     """
-    inputs, rest = eqx.partition(primals[0], eqx.is_inexact_array)
-    changes = jax.tree.map(
-        lambda x, dx: None if x is None else dx, inputs, tangents[0], is_leaf=lambda x: x is None
-    )
+    is_inexact = jax.tree.map(eqx.is_inexact_array, primals[0])
+    inputs, rest = eqx.partition(primals[0], is_inexact)
+    changes = eqx.filter(tangents[0], is_inexact)
     us, linear, verdict = jax.linearize(
         lambda inputs: _steps(setup, eqx.combine(inputs, rest)), inputs, has_aux=True
     )
     failed = verdict.finding.code != 0
+    # Transposed, this `where` is what keeps the NaNs of the backward pass from the inputs.
     tangent = linear(jax.tree.map(lambda dx: jnp.where(failed, 0, dx), changes))
     total = sum(jnp.sum(dx.real) for dx in jax.tree.leaves(changes))
-    poison = _poison(jnp.where(failed, total, 0), failed, us)
-    zeros = jax.tree.map(lambda x: jax.custom_derivatives.zero_from_primal(x), verdict)
+    poison = _nan_unless_zero(
+        jnp.broadcast_to(jnp.where(failed, total, 0).astype(us.dtype), us.shape)
+    )
+    zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, verdict)
     return (us, verdict), (jnp.where(failed, poison, tangent), zeros)
 
 
-def _poison(total: Array, failed: Array, like: Array) -> Array:
-    def solve(_: Any, x: Array) -> Array:
-        return jnp.where(x != 0, jnp.nan, 0).astype(x.dtype)
+def _nan_unless_zero(change: Array) -> Array:
+    """A map that JAX takes for linear, and that acts on cotangents as it does on tangents."""
 
-    spread = jnp.broadcast_to(total, like.shape).astype(like.dtype)
-    return lax.custom_linear_solve(lambda x: x, spread, solve, solve)
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(x != 0, jnp.nan, jnp.zeros_like(x))
+
+    return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)
 
 
 class _Hoisted(eqx.Module):

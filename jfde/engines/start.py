@@ -1,7 +1,7 @@
 """The first steps, where the solution is singular: graded, or with the paper's corrections."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ def graded_start(grid: Grid) -> Start:
     origins = mesh.origins[levels] + (first_nodes - mesh.first_nodes[levels]) * sizes
     times = grid.time(origins[:, None] + sizes[:, None] * jnp.arange(1.0, mesh.block + 1))
 
-    def advance(past: Past, row: tuple[Array, ...]) -> tuple[Past, Array]:
+    def advance(past: Past, row: tuple[Any, ...]) -> tuple[Past, Array]:
         level, times, last = row
         ys, fs = march_block(grid.window(grid.stepper(level), past, times))
         past = history.extend(past, ys, fs)

@@ -7,9 +7,10 @@ interval; the modes carry the history from one to the next.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,7 +23,7 @@ from jfde.engines.start import Start
 from jfde.equations.system import System
 from jfde.scheme.history import Past
 from jfde.scheme.mesh import BLOCK
-from jfde.scheme.window import Force
+from jfde.scheme.window import Force, Window
 
 _WINDOW_STEPS = 2048
 _WINDOW_ENTRIES = 2**20  # bounds a window's arrays, the circulant's blocks among them
@@ -71,6 +72,18 @@ class _Padded(eqx.Module):
         return self.force(t, jnp.where(live, u, self.filler))
 
 
+def _padded_window(grid: Grid, past: Past, ends: Array, source: Array | None) -> Window:
+    """The window whose steps end at the positions `ends`, some of which may lie past t1."""
+    times = grid.time(jnp.minimum(ends, grid.mesh.steps))
+    window = grid.window(grid.stepper(-1), past, times)
+    return dataclasses.replace(
+        window,
+        force=_Padded(window.force, past.ys[-1]),
+        contexts=(times, ends <= grid.mesh.steps),
+        source=window.source if source is None else source,
+    )
+
+
 def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -> Uniform:
     """Solve from the end of `start` to t1."""
     steps = grid.mesh.nodes - 1 - len(start.ys)
@@ -79,25 +92,17 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -
     if isinstance(plan.engine, Picard):
         inverse = lax.stop_gradient(Circulant(grid.scheme, stepper, plan.engine.circulant_epsilon))
 
-    def advance(past: Past, row: tuple[Array, Array | None]) -> tuple[Past, tuple[Array, Effort]]:
+    def advance(past: Past, row: tuple[Array, Any]) -> tuple[Past, tuple[Array, Effort]]:
         index, source = row
-        ends = grid.mesh.steps - steps + index * plan.length + jnp.arange(1, plan.length + 1)
-        window = grid.window(stepper, past, grid.time(jnp.minimum(ends, grid.mesh.steps)))
-        window = dataclasses.replace(
-            window,
-            force=_Padded(window.force, past.ys[-1]),
-            contexts=(window.contexts, ends <= grid.mesh.steps),
-            source=window.source if source is None else source,
-        )
+        first = grid.mesh.steps - steps + index * plan.length
+        window = _padded_window(grid, past, first + jnp.arange(1, plan.length + 1), source)
         ys, effort = solve_window(plan.engine, window, inverse)
         if report:
             report((index + 1) / plan.windows)
         return window.past_after(ys), (ys, effort)
 
     padding = ((0, plan.windows * plan.length - steps), (0, 0))
-    sources = (
-        None if start.source is None else in_groups(jnp.pad(start.source, padding), plan.length)
-    )
+    sources = in_groups(jax.tree.map(lambda s: jnp.pad(s, padding), start.source), plan.length)
     _, (ys, efforts) = lax.scan(advance, start.past, (jnp.arange(plan.windows), sources))
     wraps = jnp.array(False) if inverse is None else inverse.wraps_around(stepper, ys[0])
     return Uniform(ys.reshape(-1, ys.shape[-1])[:steps], efforts, wraps)

@@ -14,11 +14,10 @@ from jfde import inputs
 
 def as_state(name: str, value: Any) -> Any:
     """`value` as a pytree of arrays in the working precision."""
-    leaves, structure = jax.tree.flatten(value, is_leaf=inputs.is_list_of_numbers)
-    arrays = [inputs.array(name, leaf) for leaf in leaves]
-    if not sum(leaf.size for leaf in arrays):
+    state = jax.tree.map(lambda x: inputs.array(name, x), value, is_leaf=inputs.is_list_of_numbers)
+    if not Layout.of(state).size:
         raise ValueError(f"{name} holds no numbers. Pass a number, an array or a pytree of arrays.")
-    return structure.unflatten(arrays)
+    return state
 
 
 @dataclasses.dataclass(frozen=True)

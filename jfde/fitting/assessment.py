@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
@@ -63,13 +64,13 @@ def assess(
 def remarks(found: Assessment, names: list[str], known_variance: bool) -> Iterator[str]:
     """A sentence for everything that the user should know before quoting the estimates."""
 
-    def listed(mask: np.ndarray) -> str:
+    def listed(mask: ArrayLike) -> str:
         chosen = [names[i] for i in np.flatnonzero(mask)]
         return ", ".join(chosen[:8]) + (", ..." if len(chosen) > 8 else "")
 
     if not found.converged:
         yield "The fit did not converge. Try other starting values or bounds, or more iterations."
-    if not found.resolved:
+    elif not found.resolved:
         yield "A finer solve would move the estimates. Use more steps."
     if found.on_bound.any():
         yield f"On a bound, where a standard error is only a guide: {listed(found.on_bound)}."

@@ -1,17 +1,16 @@
 """The driver of a fit: minimise, assess, and refine the solve until that changes nothing."""
 
-import functools
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 
 from jfde import inputs, request
-from jfde.engines.options import Engine
+from jfde.engines.options import Engine, March
 from jfde.fitting.assessment import assess, remarks
 from jfde.fitting.data import as_measurements, prepare_data
 from jfde.fitting.objective import Objective, prepare_observer
-from jfde.fitting.optimizers import trust_region, with_optax
+from jfde.fitting.optimizers import Minimiser, minimiser
 from jfde.fitting.parameters import Model, Parameters, prepare_parameters
 from jfde.fitting.result import FitResult, shaped_like
 from jfde.precision import real_dtype, warn_if_single
@@ -19,7 +18,6 @@ from jfde.progress import Bar
 from jfde.result import SolveError, Status
 from jfde.scheme.methods import IMEX, Method
 
-_DEFAULT_METHOD = IMEX(1)
 _FIRST_STEPS, _MOST_STEPS = 2**11, 2**17
 
 
@@ -36,8 +34,8 @@ def fit(
     absolute_sigma: bool = True,
     t0: float = 0.0,
     steps: int | None = None,
-    method: Method = _DEFAULT_METHOD,
-    engine: Engine | Literal["auto"] = "auto",
+    method: Method = IMEX(1),
+    engine: Engine | Literal["auto"] = March(),
     max_iterations: int | None = None,
     progress: bool = False,
 ) -> FitResult:
@@ -58,7 +56,7 @@ def fit(
         t0: the initial time.
         steps: the resolution. By default it is raised until the estimates no longer move.
         method: as for `solve`.
-        engine: as for `solve`.
+        engine: as for `solve`. A march compiles sooner, and is as fast at these sizes.
         max_iterations: defaults to 200, or 2,000 with `optimizer`.
         progress: show a progress bar on standard error.
     """
@@ -77,10 +75,20 @@ def fit(
         _FIRST_STEPS if steps is None else inputs.count("steps", steps),
         request.earliest_output(request.Times(origin, data.ts.max(), data.ts)),
     )
+    minimise = minimiser(optimizer, max_iterations, Bar("fit") if progress else None)
     most_steps = _MOST_STEPS if steps is None else 0
-    minimise = _minimiser(optimizer, max_iterations, Bar("fit") if progress else None)
     known_variance = sigma is not None and absolute_sigma
+    return _estimate(objective, parameters, minimise, most_steps, known_variance, ys)
 
+
+def _estimate(
+    objective: Objective,
+    parameters: Parameters,
+    minimise: Minimiser,
+    most_steps: int,
+    known_variance: bool,
+    ys: Any,
+) -> FitResult:
     objective = _solvable_at_start(objective, parameters, most_steps)
     vector, iterations = parameters.start, 0
     while True:
@@ -88,21 +96,20 @@ def fit(
         iterations += taken
         finer = objective.refined()
         found = assess(objective, finer, parameters, vector, known_variance)
-        # A fit that ran into failing solves may have been stopped by too coarse a mesh.
-        held_back = not found.converged and met_failure and objective.steps < 2**15
-        if (found.resolved and not held_back) or finer.steps > most_steps:
-            break
-        if not np.isfinite(finer.residuals(vector.astype(real_dtype()))[0]).all():
+        values, (table, _) = finer.residuals(vector.astype(real_dtype()))
+        # A fit that stopped among failing solves may have been held back by too coarse a mesh.
+        held_back = met_failure and objective.steps == _FIRST_STEPS
+        wants_finer = not found.resolved if found.converged else held_back
+        if not (wants_finer and finer.steps <= most_steps and np.isfinite(values).all()):
             break
         objective = finer
-
-    table = np.asarray(finer.residuals(vector.astype(real_dtype()))[1][0])
+    misfit = np.where(objective.data.weights > 0, objective.data.values - np.asarray(table), np.nan)
     return FitResult(
         params=parameters.packing(vector),
         stderr=parameters.packing.layout.unravel(jnp.asarray(found.stderr)),
         names=parameters.names,
         correlation=found.correlation,
-        residuals=shaped_like(np.where(data.weights > 0, data.values - table, np.nan), ys),
+        residuals=shaped_like(misfit, ys),
         success=found.success,
         warnings=list(remarks(found, parameters.names, known_variance)),
         iterations=iterations,
@@ -110,22 +117,6 @@ def fit(
         _objective=finer,
         _vector=vector,
     )
-
-
-def _minimiser(optimizer: Any, max_iterations: int | None, bar: Bar | None) -> Any:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be like optax.adam(1e-2) or None, not {optimizer!r}.")
-    default = 200 if optimizer is None else 2000
-    limit = inputs.count("max_iterations", default if max_iterations is None else max_iterations)
-    search = trust_region if optimizer is None else functools.partial(with_optax, optimizer)
-    tick = bar.show if bar else lambda fraction: None
-
-    def minimise(objective: Objective, parameters: Parameters, start: np.ndarray) -> Any:
-        minimum = search(objective, parameters, start, limit, tick)
-        tick(1.0)
-        return minimum
-
-    return minimise
 
 
 def _solvable_at_start(objective: Objective, parameters: Parameters, most_steps: int) -> Objective:

@@ -12,9 +12,11 @@ import optax
 from jax import Array
 from scipy.optimize import least_squares
 
+from jfde import inputs
 from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
 from jfde.precision import real_dtype, roundoff
+from jfde.progress import Bar
 
 Tick = Callable[[float], None]
 """Receives the fraction of the allowed iterations that is used up."""
@@ -29,7 +31,27 @@ class Minimum(NamedTuple):
     met_failure: bool  # whether the solve failed at some trial point
 
 
-def trust_region(
+Minimiser = Callable[[Objective, Parameters, np.ndarray], Minimum]
+
+
+def minimiser(optimizer: Any, max_iterations: int | None, bar: Bar | None) -> Minimiser:
+    """The search that the arguments of `fit` ask for."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be like optax.adam(1e-2) or None, not {optimizer!r}.")
+    default = 200 if optimizer is None else 2000
+    limit = inputs.count("max_iterations", default if max_iterations is None else max_iterations)
+    search = _trust_region if optimizer is None else functools.partial(_descend, optimizer)
+    tick = bar.show if bar else lambda fraction: None
+
+    def minimise(objective: Objective, parameters: Parameters, start: np.ndarray) -> Minimum:
+        minimum = search(objective, parameters, start, limit, tick)
+        tick(1.0)
+        return minimum
+
+    return minimise
+
+
+def _trust_region(
     objective: Objective, parameters: Parameters, start: np.ndarray, limit: int, tick: Tick
 ) -> Minimum:
     """SciPy's bounded Levenberg-Marquardt variant, which shrinks its step on a NaN."""
@@ -108,7 +130,7 @@ def _strongly_typed(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def with_optax(
+def _descend(
     optimizer: Any,
     objective: Objective,
     parameters: Parameters,

@@ -1,7 +1,7 @@
 """The user's pytree of parameters as a bounded vector."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from typing import Any
 
 import equinox as eqx
@@ -105,7 +105,7 @@ def _user_bounds(bounds: Any, numbers: Any, start: np.ndarray, names: list[str])
 def _paired_leaves(bounds: Any, numbers: Any) -> tuple[np.ndarray, np.ndarray]:
     """The form {"a": (low, high)}."""
     pairs = [(None, None) if pair is None else pair for pair in _per_leaf(bounds, numbers)]
-    if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+    if not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
         raise ValueError("it holds something other than a pair.")
     lows, highs = zip(*pairs, strict=True)
     return _flat(lows, numbers, -np.inf), _flat(highs, numbers, np.inf)
@@ -121,7 +121,7 @@ def _paired_trees(bounds: Any, numbers: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _per_leaf(value: Any, numbers: Any) -> list[Any]:
     """What `value` holds for each leaf. A dict may leave out keys, and a scalar covers all."""
-    structure = jax.tree.structure(numbers)
+    structure: Any = jax.tree.structure(numbers)
     if value is None or inputs.is_scalar(value):
         return [value] * structure.num_leaves
     if not (isinstance(value, Mapping) and isinstance(numbers, dict)):
@@ -155,6 +155,6 @@ def _order_ranges(
 
 
 @eqx.filter_jit
-def _order_slopes(model: Model, packing: Packing, vector: Array) -> tuple[Any, Array, Array]:
+def _order_slopes(model: Model, packing: Packing, vector: Any) -> tuple[Any, Array, Array]:
     slopes = jax.jacrev(lambda vector: model(packing(vector)).orders_and_range()[0])
     return model(packing(vector)).orders_and_range(), slopes(vector), slopes(0.9 * vector + 0.013)

@@ -15,6 +15,8 @@ from jfde.result import raise_on_failure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SHOWN = 30  # parameters in a summary
+
 
 def shaped_like(table: Any, ys: Any) -> Any:
     """A table with a row per time, in the structure of the measurements `ys`."""
@@ -67,8 +69,10 @@ class FitResult:
         lines = [f"Fit {outcome} after {self.iterations} iterations; rms residual {misfit:.3g}."]
         errors = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.stderr)])
         width = max(map(len, self.names))
-        for name, value, error in zip(self.names, self._vector, errors, strict=True):
+        for name, value, error in zip(self.names[:_SHOWN], self._vector, errors, strict=False):
             lines.append(f"  {name:<{width}} = {value:.6g} +- {error:.2g}")
+        if len(self.names) > _SHOWN:
+            lines.append(f"  and {len(self.names) - _SHOWN} more")
         for i, j in np.argwhere(abs(np.triu(self.correlation, 1)) > 0.9)[:5]:
             pair = f"{self.names[i]} and {self.names[j]}"
             lines.append(f"  correlation of {pair}: {self.correlation[i, j]:+.4f}")
