@@ -65,7 +65,7 @@ def contraction_factor(
     if lam.ndim > 1:
         raise ValueError("lam must be a scalar or a vector of elementwise values, not a matrix.")
     step = inputs.real_scalar("t1", t1) / steps
-    return inputs.real_scalar("lipschitz", lipschitz) * _response(alpha, lam, step, steps, method)
+    return _response(alpha, lam, step, steps, method) * inputs.real_scalar("lipschitz", lipschitz)
 
 
 def plot(

@@ -49,7 +49,8 @@ def _refuse_tracing(tree: Any) -> None:
 def solve_to_tolerance(asked: Request, rtol: Any, atol: Any, max_steps: int) -> Solution:
     """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
     tolerance = _checked_tolerance(rtol, atol)
-    coarse, gap, failures = None, np.inf, []
+    coarse, gap = None, np.inf
+    failures: list[Result] = []
     for solved in _ever_finer(asked, max_steps):
         solution = _with_estimate(solved, np.inf)
         if not solved.success:

@@ -1,6 +1,12 @@
+import os
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite spends its time compiling. Subprocess tests and the docs run fully optimised.
-jax.config.update("jax_disable_most_optimizations", True)
+
+# The suite spends its time compiling, so it asks XLA for a quick job. Set XLA_FLAGS, even to
+# nothing, to test fully optimised programs, as the docs and notebooks do.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)

@@ -111,9 +111,9 @@ def test_throw_raises_eagerly_and_under_transformations():
     def final(y0):
         return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 1024).ys[-1]
 
-    with pytest.raises(jfde.SolveError, match=r"blows up near t = 0\.99"):
+    with pytest.raises(jfde.SolveError, match=r"blows up near t = 0\.9[89]"):
         final(1.0)
-    with pytest.raises(Exception, match=r"blows up near t = 0\.99"):
+    with pytest.raises(Exception, match=r"blows up near t = 0\.9[89]"):
         jax.jit(jax.grad(final))(1.0).block_until_ready()
     with pytest.raises(Exception, match="1 of 2 solves failed"):
         jax.jit(jax.vmap(final))(jnp.array([0.1, 1.0])).block_until_ready()

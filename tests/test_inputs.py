@@ -101,7 +101,7 @@ def test_new_numbers_do_not_recompile():
 
 def test_a_problem_is_a_pytree_of_arrays():
     problem = eqx.tree_at(lambda p: p.alpha, problems.oscillator(), 0.7)
-    with jax.numpy_dtype_promotion("strict"):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         ys = jax.jit(lambda p: solve(p, 1.0, 64).ys)(problem)
     assert problems.error(ys, solve(problems.oscillator(0.7), 1.0, 64).ys) < 1e-13
 

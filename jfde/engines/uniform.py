@@ -103,6 +103,6 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -
 
     padding = ((0, plan.windows * plan.length - steps), (0, 0))
     sources = in_groups(jax.tree.map(lambda s: jnp.pad(s, padding), start.source), plan.length)
-    _, (ys, efforts) = lax.scan(advance, start.past, (jnp.arange(plan.windows), sources))
+    ys, efforts = lax.scan(advance, start.past, (jnp.arange(plan.windows), sources))[1]
     wraps = jnp.array(False) if inverse is None else inverse.wraps_around(stepper, ys[0])
     return Uniform(ys.reshape(-1, ys.shape[-1])[:steps], efforts, wraps)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jfde.scheme.modes import Modes, modes_for
-from jfde.scheme.quadrature import first_integral, gamma, second_integral
+from jfde.scheme.quadrature import gamma
 
 
 class Past(eqx.Module):
@@ -115,9 +115,13 @@ class Kernel(eqx.Module):
 
 
 def _lag_zero(alpha: Array) -> Array:
-    """a[0] and b[0]: (A.1) and (A.2) integrated over the step."""
-    s = jnp.stack([1 - alpha, 2 - alpha])
-    near, far = first_integral(alpha, s), second_integral(alpha, s)
-    a = far[0] - near[0]
-    b = (far[1] - near[1]) / (2 - alpha) - (far[0] + near[0]) / 2
-    return jnp.stack([a, b]) / gamma(2 - alpha)
+    """a[0] and b[0]: (A.1) and (A.2) integrated over the step.
+
+    Both reduce to 2F1(2, 1; alpha + 1; 1/2). Its series, unlike a quadrature, is smooth down to
+    alpha = 0, which the helper unknowns of higher-order equations can reach.
+    """
+    n = np.arange(1, 61)
+    products = jnp.exp(-np.tri(len(n)) @ jnp.log1p(alpha / n[:, None]))
+    series = 1 + ((n + 1) * 0.5**n) @ products
+    both = jnp.stack([series / 2, series / 4 + alpha / (4 - 2 * alpha)])
+    return both / (gamma(1 + alpha) * gamma(2 - alpha)) - 1

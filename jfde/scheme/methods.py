@@ -40,7 +40,7 @@ class Method:
     def weights(self, alpha: Array, step: Array | float) -> StepWeights:
         """The weights for orders `alpha` and step size `step`, which broadcast together."""
         scale = step**alpha
-        new = scale / gamma(alpha + 1 + self.p)
+        new = scale / (gamma(1 + alpha) * (1 + self.p * alpha))
         now, zero = self.p * alpha * new, jnp.zeros_like(new)
         if self.implicit_in_f:
             return StepWeights(scale, new, now, new, now, zero)

@@ -1,4 +1,4 @@
-"""The fractional integral of a power over one step, from which the tables are built.
+"""The fractional integral of a power over one step, from which the corrections are built.
 
     J(s, k) = 1 / Gamma(alpha) * integral over [k, k + 1] of (k + 1 - t)^(alpha - 1) t^s dt
 
@@ -49,20 +49,8 @@ def moments(alpha: Array, terms: int) -> Array:
     return alpha[..., None] / (alpha[..., None] + jnp.arange(1.0, terms + 1))
 
 
-def first_integral(alpha: Array, s: Array) -> Array:
-    """J(s, 0)."""
-    return jnp.exp(gammaln(s + 1) - gammaln(s + alpha + 1))
-
-
-def second_integral(alpha: Array, s: Array) -> Array:
-    """J(s, 1) by its series, which unlike the quadrature is smooth down to alpha = 0."""
-    terms = 48
-    series = binomials(s, terms) * moments(alpha, terms) @ 0.5 ** jnp.arange(1.0, terms + 1)
-    return 2**s * (1 + series) / gamma(alpha + 1)
-
-
 def early_integrals(alpha: Array, s: Array, count: int) -> Array:
     """J(s, k) for k < count and a vector s, with shape (count, len(s))."""
     k = jnp.arange(1.0, count)[:, None]
     later = k**s * hyp2f1(-s, alpha, -1 / k) / gamma(alpha + 1)
-    return jnp.vstack([first_integral(alpha, s), later])
+    return jnp.vstack([gamma(s + 1) / gamma(s + alpha + 1), later])
