@@ -38,9 +38,9 @@ def _rows() -> Iterator[list[str]]:
     brusselator = partial(problems.brusselator, 2**16)
     checked(brusselator().ys[-1], problems.BRUSSELATOR_AT_50, 2e-4)
     yield _ratio("Brusselator against oscillator, 2^16 steps", 4, brusselator, default)
-    paper = {"engine": jfde.Picard(), "corrections": jfde.Corrections((0.5, 1.0, 1.5))}
+    paper = {"engine": jfde.Picard(), "corrections": None}
     for power in (12, 16, 20):
-        work = f"Defaults against the paper's scheme under `Picard()`, 2^{power} steps"
+        work = f"Defaults against `Picard()` with no start, 2^{power} steps"
         yield _ratio(work, 1.25, _oscillator(2**power), _oscillator(2**power, **paper))
 
     slope = partial(jax.jit(jax.value_and_grad(partial(_final, 2**16))), 0.5)

@@ -33,8 +33,8 @@ def solve_on_mesh(
     # Added and not selected, so that the derivative of a lost value is lost too.
     values += jnp.where(jnp.arange(mesh.nodes) < finding.node, 0, jnp.nan)[:, None]
     trajectory = Trajectory(mesh, system.layout, times.t0, times.t1, values, finding.node)
-    when = times.t0 + (times.t1 - times.t0) * mesh.position(finding.node) / mesh.steps
-    result = Result(finding.code, jnp.where(finding.code == 0, jnp.nan, when))
+    reached = jnp.minimum(mesh.position(finding.node) / mesh.steps, 1)
+    result = Result(finding.code, times.t0 + (times.t1 - times.t0) * reached)
     if times.ts is None:
         ts = jnp.linspace(times.t0, times.t1, mesh.steps // mesh.stride + 1)
         ys = system.layout.unravel(mesh.on_grid(values))

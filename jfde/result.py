@@ -82,7 +82,7 @@ class Result(eqx.Module):
     """A `Status` that can be traced and batched, with the time at which a failure happened."""
 
     code: Array
-    time: Array  # NaN on success
+    time: Array  # t1 on success
 
     @property
     def status(self) -> Status:

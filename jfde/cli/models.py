@@ -60,7 +60,7 @@ def _guess_relaxation(ts: np.ndarray, ys: np.ndarray, sigma: np.ndarray) -> tupl
         return np.stack([decay, 1 - decay])
 
     first, last = ts[ts > 0].min(), ts.max()
-    taus = np.geomspace(first, last, 40)
+    taus = np.geomspace(first / 100, last * 100, 60)
     shapes = {(a, tau): functools.partial(curves, a, tau) for a in _ORDERS for tau in taus}
     (alpha, tau), (y0, y_inf) = _best_mixture(shapes, ys, sigma)
     y0, y_inf = (y if abs(y) > 1e-3 * abs(ys).max() else 1e-3 * abs(ys).max() for y in (y0, y_inf))
