@@ -12,7 +12,7 @@ import jfde
 from benchmarks import peers, problems
 from benchmarks.harness import RESULTS, against, checked, duration, once, table, target_table, warm
 
-LADDER = [2**n for n in range(10, 17)]
+LADDER = [2**n for n in range(10, 19)]
 PATIENCE = 8.0  # seconds; a peer that needs more gets no larger size
 GOAL = 1e-7
 

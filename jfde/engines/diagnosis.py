@@ -1,5 +1,6 @@
 """Deciding whether a solve is to be believed, and if not, from where and why."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,15 +30,14 @@ def _earlier(first: Finding, second: Finding) -> Finding:
 
 def _first_non_finite(grid: Grid, us: Array) -> Finding:
     """Engines leave NaN where they fail; the last good value tells why."""
-    nodes = jnp.arange(len(us))
-    node = jnp.min(jnp.where(jnp.all(jnp.isfinite(us), axis=1), len(us), nodes))
+    node = jnp.argmin(jnp.append(jnp.all(jnp.isfinite(us), axis=1), False))
     last = us[node - 1]
-    times = grid.time(grid.mesh.position(jnp.stack([node - 1, node])))
-    before, after = (jnp.all(jnp.isfinite(grid.system.f(t, last))) for t in times)
+    times = grid.time(grid.mesh.position(node + jnp.arange(-1, 1)))
+    f_is_finite = jnp.all(jnp.isfinite(jax.vmap(lambda t: grid.system.f(t, last))(times)))
     huge = jnp.max(abs(last)) > jnp.finfo(last.dtype).max ** 0.1
     is_newton = grid.scheme.method.implicit_in_f | ((node == 1) & (not grid.mesh.levels))
     code = jnp.select(
-        [node == len(us), huge, ~(before & after), is_newton],
+        [node == len(us), huge, ~f_is_finite, is_newton],
         [Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED],
         Status.BLOW_UP,
     )

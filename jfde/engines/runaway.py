@@ -42,12 +42,12 @@ def _third_difference(us: Array) -> Array:
 def roughness(mesh: Mesh, us: Array, threshold: float = _ROUGH) -> Array:
     """For each node, the largest third difference that ends there and is above `threshold`
     times its component's size, or else zero."""
-    padded = jnp.pad(us, ((3, 0), (0, 0)))
-    third, size = abs(_third_difference(padded)), abs(padded)
-    size = jnp.maximum(jnp.maximum(size[3:], size[2:-1]), jnp.maximum(size[1:-2], size[:-3]))
-    rough = jnp.max(jnp.where(third > threshold * size, third, 0), axis=1)
-    uneven = np.append(mesh.first_nodes[:, None] + [1, 2], 0)  # the stencil spans two step sizes
-    return rough.at[uneven].set(0, mode="drop")
+    size = jnp.maximum(jnp.maximum(abs(us[3:]), abs(us[2:-1])), abs(us[1:-2]))
+    third = abs(_third_difference(us))
+    rough = jnp.pad(jnp.max(jnp.where(third > threshold * size, third, 0), axis=1), (3, 0))
+    # Just after a change of level, the stencil spans two step sizes.
+    uneven = np.isin(np.arange(mesh.first_nodes[-1] + 3), mesh.first_nodes[:, None] + [1, 2])
+    return jnp.where(jnp.pad(uneven, (0, len(rough) - len(uneven))), 0, rough)[: len(us)]
 
 
 def first_runaway(grid: Grid, us: Array) -> Finding:
@@ -80,9 +80,10 @@ def _next_suspect(scores: Array, rough_chunks: Array, search: _Search) -> tuple[
     """The next node in the chunk that is twice as rough, or the start of the next rough chunk."""
     chunk, offset = jnp.divmod(search.node, _CHUNK)
     suspects = (jnp.arange(_CHUNK) > offset) & (scores[chunk] > 2 * search.bar)
-    found, offset = jnp.any(suspects), jnp.argmax(suspects)
+    offset = jnp.argmax(suspects)
+    found = suspects[offset]
     chunks = jnp.arange(len(scores))
-    next_chunk = jnp.min(jnp.where(rough_chunks & (chunks > chunk), chunks, len(chunks)))
+    next_chunk = jnp.argmax(jnp.append(rough_chunks & (chunks > chunk), True))
     node = jnp.where(found, chunk * _CHUNK + offset, next_chunk * _CHUNK)
     return node, jnp.where(found, scores[chunk, offset], 0)
 
