@@ -1,6 +1,7 @@
 """The algorithm from end to end, on flat vectors."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jfde.engines.diagnosis import diagnose
 from jfde.engines.grid import Grid
 from jfde.engines.options import Engine
+from jfde.engines.perturbation import split_perturbed, unchanged
 from jfde.engines.root import Effort
 from jfde.engines.runaway import Finding
 from jfde.engines.start import corrected_start, graded_start, starting_steps
@@ -67,18 +69,16 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
 _integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
 
 
-@_integrate.defjvp
+@functools.partial(_integrate.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
 def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
     """The derivative of a failed solve is NaN where it is used, and zero where it is masked.
 
     Left alone, its NaNs would leak into parameters that it shares with the rest of a batch.
     """
-    is_inexact = jax.tree.map(eqx.is_inexact_array, primals[0])
-    inputs, rest = eqx.partition(primals[0], is_inexact)
-    changes = eqx.filter(tangents[0], is_inexact)
+    inputs, changes, complete = split_perturbed(primals[0], tangents[0])
     us, linear, verdict = jax.linearize(
-        lambda inputs: _steps(setup, eqx.combine(inputs, rest)), inputs, has_aux=True
+        lambda inputs: _steps(setup, complete(inputs)), inputs, has_aux=True
     )
     failed = verdict.finding.code != 0
     # Transposed, this `where` is what keeps the NaNs of the backward pass from the inputs.
@@ -87,8 +87,7 @@ def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) 
     poison = _nan_unless_zero(
         jnp.broadcast_to(jnp.where(failed, total, 0).astype(us.dtype), us.shape)
     )
-    zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, verdict)
-    return (us, verdict), (jnp.where(failed, poison, tangent), zeros)
+    return (us, verdict), (jnp.where(failed, poison, tangent), unchanged(verdict))
 
 
 def _nan_unless_zero(change: Array) -> Array:

@@ -16,13 +16,14 @@ from jax import Array, lax
 from jfde.engines.circulant import Circulant
 from jfde.engines.march import march
 from jfde.engines.options import Engine, March
+from jfde.engines.perturbation import split_perturbed, unchanged
 from jfde.engines.picard import Equations, Map, picard
 from jfde.precision import standard_arithmetic
 from jfde.scheme.window import Window
 
 
 class Effort(NamedTuple):
-    """What a window took. Floats, because integers cannot pass through a derivative rule."""
+    """What a window took."""
 
     sweeps: Array
     marched: Array
@@ -42,16 +43,17 @@ def solve_window(engine: Engine, window: Window, inverse: Circulant | None) -> t
     return _or_else(ys, converged, lambda: march(window)), Effort(sweeps, 1.0 - converged)
 
 
-@solve_window.defjvp
+@functools.partial(solve_window.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
 def _solve_window_jvp(
     engine: Engine, primals: tuple[Window, Circulant | None], tangents: tuple[Window, object]
 ) -> tuple[tuple[Array, Effort], tuple[Array, Effort]]:
     window, inverse = primals
     ys, effort = solve_window(engine, window, inverse)
-    _, change = jax.jvp(lambda window: window.residual(ys), (window,), (tangents[0],))
+    inputs, changes, complete = split_perturbed(window, tangents[0])
+    _, change = jax.jvp(lambda inputs: complete(inputs).residual(ys), (inputs,), (changes,))
     tangent = _linear_solve(engine, window, inverse, ys, -change)
-    return (ys, effort), (tangent, jax.tree.map(jnp.zeros_like, effort))
+    return (ys, effort), (tangent, unchanged(effort))
 
 
 def _linear_solve(
