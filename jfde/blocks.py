@@ -7,6 +7,8 @@ broadcasts. Vectors are flat, with the n entries of a group side by side.
 import jax.numpy as jnp
 from jax import Array
 
+from jfde.inversion import invert
+
 _FUSED_SIZE = 12  # smaller products fuse with their neighbours, which beats a library call
 
 
@@ -33,5 +35,4 @@ def shifted_inverse(shift: Array, scale: Array, blocks: Array) -> Array:
     def by_row(diagonal: Array) -> Array:
         return diagonal.reshape(*diagonal.shape[:-1], -1, min(n, diagonal.shape[-1]), 1)
 
-    matrix = by_row(shift) * jnp.eye(n) - by_row(scale) * blocks
-    return 1 / matrix if n == 1 else jnp.linalg.inv(matrix)
+    return invert(by_row(shift) * jnp.eye(n) - by_row(scale) * blocks)

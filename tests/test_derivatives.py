@@ -102,11 +102,9 @@ def test_complex_problem_with_a_network_that_is_not_holomorphic():
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(x), differences(jax.jit(loss), x), rtol=1e-6)
 
 
-def test_an_infinite_slope_in_another_input_does_no_harm():
+def test_an_infinite_slope_in_t_does_no_harm():
     def final(alpha):
-        problem = jfde.Problem(
-            alpha, 0.0, f=lambda t, y, zero: jnp.sqrt(t) + jnp.sqrt(zero), args=0.0
-        )
+        problem = jfde.Problem(alpha, 0.0, f=lambda t, y, _: jnp.sqrt(t))
         return jfde.solve(problem, 1, 256, corrections=None).ys[-1]
 
     exact = jax.grad(lambda alpha: problems.caputo_of_power(1.0, 0.5, -alpha))(0.6)

@@ -8,7 +8,7 @@ import jfde
 LAYERS = [
     *("__main__", "cli", "__init__", "fitting", "convergence", "stability", "sweep", "special"),
     *("solve", "tolerance", "compiled", "request", "solution", "engines", "scheme", "equations"),
-    *("result", "drawing", "progress", "blocks", "inputs", "precision"),
+    *("result", "drawing", "progress", "blocks", "inversion", "inputs", "precision"),
 ]
 
 

@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from jfde.inversion import invert
 from jfde.precision import standard_arithmetic
 from jfde.scheme import corrections, quadrature
 from jfde.scheme.history import History
@@ -51,6 +52,16 @@ def test_gauss_jacobi_hypergeometric(alpha):
     for a in (alpha - 2, -0.3, 0.7):
         value = quadrature.hyp2f1(jnp.array(a), jnp.array(alpha), jnp.asarray(z))
         np.testing.assert_allclose(value, [float(mp.hyp2f1(a, 1, alpha + 1, x)) for x in z], 1e-13)
+
+
+@pytest.mark.parametrize("n", [1, 2, 9, 20])
+def test_batched_inverse_and_its_derivative(n):
+    rng = np.random.default_rng(n)
+    matrices = rng.normal(size=(3, 4, n, n)) + 1j * rng.normal(size=(3, 4, n, n))
+    matrices[..., 0, 0] *= n == 1  # needs pivoting
+    np.testing.assert_allclose(jax.vmap(invert)(matrices), np.linalg.inv(matrices), atol=1e-10)
+    ours, lapack = (jax.grad(lambda m, f=f: f(m).real.sum()) for f in (invert, jnp.linalg.inv))
+    np.testing.assert_allclose(jax.vmap(ours)(matrices), lapack(matrices), atol=1e-8)
 
 
 def test_graded_meshes_hold_the_requested_grid():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
+from jfde.inversion import invert
 from jfde.precision import roundoff
 
 Map = Callable[[Array], Array]
@@ -67,10 +68,10 @@ def _iterate(residual: Map, guess: Array) -> Array:
 
 def _solve(matvec: Map, right_side: Array) -> Array:
     size = len(right_side)
-    if size == 1:
-        return right_side / matvec(jnp.ones_like(right_side))
     if size <= _DENSE_SIZE:
-        return jnp.linalg.solve(jax.vmap(matvec, out_axes=1)(jnp.eye(size)), right_side)
+        return jnp.sum(
+            invert(jax.vmap(matvec, out_axes=1)(jnp.eye(size))) * right_side[None], axis=1
+        )
     return lax.custom_linear_solve(matvec, right_side, _krylov, _krylov)
 
 

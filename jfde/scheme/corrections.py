@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jfde import inputs
+from jfde.inversion import invert
 from jfde.scheme.convolution import Convolution
 from jfde.scheme.history import History
 from jfde.scheme.methods import Method
@@ -101,7 +102,7 @@ def correction_weights(
 def _weights(powers: Array, defect: Array) -> Array:
     """Solve sum_j W[k, j] j^s = defect[k, s] for all k."""
     vandermonde = jnp.arange(1.0, len(powers) + 1)[:, None] ** powers
-    return defect @ jnp.linalg.inv(vandermonde)
+    return defect @ invert(vandermonde)
 
 
 def integral_defect(alpha: Array, s: Array, p: int, steps: int) -> Array:
