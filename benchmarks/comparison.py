@@ -41,6 +41,8 @@ def _oscillator_curves() -> Curves:
     solvers |= {
         k: (p.oscillator, p.order) for k, p in peers.PEERS.items() if peers.installed(p.package)
     }
+    for solve, _ in solvers.values():
+        solve(512)  # so that no import is timed
     curves: Curves = {name: [] for name in solvers}
     for steps in LADDER:
         for name, (solve, order) in solvers.items():
