@@ -31,7 +31,7 @@ class Assessment:
 
 def assess(
     objective: Objective,
-    finer: Objective,
+    finer_residuals: ArrayLike,
     parameters: Parameters,
     vector: np.ndarray,
     known_variance: bool,
@@ -47,7 +47,7 @@ def assess(
     sizes = np.maximum(abs(vector), 0.1 * parameters.scale)
     floor = max(2e-5, 1e3 * roundoff())
     remaining = np.clip(local.step(residuals), parameters.lower - vector, parameters.upper - vector)
-    change = np.asarray(finer.residuals(point)[0], float) - residuals
+    change = np.asarray(finer_residuals, float) - residuals
     resolved = np.isfinite(change).all() and local.is_negligible(local.step(change), sizes, floor)
     converged = np.isfinite(jacobian).all() and local.is_negligible(remaining, sizes, 5 * floor)
     return Assessment(

@@ -95,8 +95,8 @@ def _estimate(
         vector, taken, met_failure = minimise(objective, parameters, vector)
         iterations += taken
         finer = objective.refined()
-        found = assess(objective, finer, parameters, vector, known_variance)
         values, (table, _) = finer.residuals(vector.astype(real_dtype()))
+        found = assess(objective, values, parameters, vector, known_variance)
         # A fit that stopped among failing solves may have been held back by too coarse a mesh.
         held_back = met_failure and objective.steps == _FIRST_STEPS
         wants_finer = not found.resolved if found.converged else held_back

@@ -14,6 +14,7 @@ from jfde import inputs
 from jfde.compiled import solve_on_mesh
 from jfde.engines.integrate import Setup
 from jfde.engines.options import Engine
+from jfde.equations.state import Layout
 from jfde.fitting.data import Data
 from jfde.fitting.parameters import Model, Packing
 from jfde.precision import standard_arithmetic
@@ -59,7 +60,7 @@ class Observer(eqx.Module):
         return jax.vmap(self.observe)(states)
 
     def _select(self, state: Any) -> Array:
-        flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(state)])
+        flat = Layout.of(state).ravel(state)
         indices = np.asarray(self.observe)
         if indices.dtype.kind != "i" or np.any((indices >= len(flat)) | (indices < -len(flat))):
             raise ValueError(
