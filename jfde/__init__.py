@@ -1,19 +1,19 @@
 """Fast, differentiable solvers for stiff Caputo fractional differential equations."""
 
 from jfde import stability
-from jfde.convergence import convergence_study
-from jfde.engines.options import March, Picard
+from jfde.analysis.convergence import convergence_study
+from jfde.analysis.special import mittag_leffler
 from jfde.equations.multiterm import multiterm
 from jfde.equations.problem import Problem
+from jfde.equations.result import SolveError, Status
+from jfde.equations.solution import Solution
 from jfde.fitting.fit import fit
 from jfde.fitting.result import FitResult
-from jfde.result import SolveError, Status
-from jfde.scheme.corrections import Corrections
-from jfde.scheme.methods import FAMM, IMEX
-from jfde.solution import Solution
-from jfde.solve import solve
-from jfde.special import mittag_leffler
-from jfde.sweep import sweep
+from jfde.imex.engines.options import March, Picard
+from jfde.imex.scheme.corrections import Corrections
+from jfde.imex.scheme.methods import FAMM, IMEX
+from jfde.solving.solve import solve
+from jfde.solving.sweep import sweep
 
 __all__ = [
     "FAMM",

@@ -5,14 +5,24 @@ from pathlib import Path
 
 import jfde
 
-LAYERS = [
-    *("__main__", "cli", "__init__", "fitting", "convergence", "stability", "sweep", "special"),
-    *("solve", "tolerance", "compiled", "request", "solution", "engines", "scheme", "equations"),
-    *("result", "drawing", "progress", "blocks", "inversion", "inputs", "precision"),
+ROOT = Path(jfde.__file__).parent
+# Folders on one level may not import each other.
+LEVELS = [
+    {"__main__"},
+    {"cli"},
+    {"__init__"},
+    {"fitting", "stability"},
+    {"analysis"},
+    {"solving"},
+    {"imex", "radau"},
+    {"equations"},
+    {"numerics"},
+    {"support"},
 ]
+DEPTH = {name: depth for depth, level in enumerate(LEVELS) for name in level}
 
 
-def imported_layers(path):
+def imported_folders(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module == "jfde":
             yield from (alias.name for alias in node.names)
@@ -21,7 +31,11 @@ def imported_layers(path):
 
 
 def test_imports_point_down():
-    root = Path(jfde.__file__).parent
-    for path in root.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        assert all(LAYERS.index(layer) >= own for layer in imported_layers(path)), path
+    for path in ROOT.rglob("*.py"):
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        assert all(name == own or DEPTH[name] > DEPTH[own] for name in imported_folders(path)), path
+
+
+def test_the_map_names_every_module():
+    text = (Path(__file__).parents[1] / "docs" / "code.md").read_text()
+    assert not [path for path in ROOT.rglob("[a-z]*.py") if f"`{path.stem}`" not in text]

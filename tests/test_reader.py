@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jfde.cli.columns import select_series
 from jfde.cli.models import MODELS
-from jfde.cli.table import read_table
+from jfde.cli.reader.columns import select_series
+from jfde.cli.reader.table import read_table
 
 TS = [0.01, 0.5, 2.0, 30.0, 1200.5, 4000.0]
 YS = [2500.25, 1800.0, 950.5, 40.0, -3.125, -0.5]

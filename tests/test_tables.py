@@ -7,11 +7,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jfde.inversion import invert
-from jfde.precision import standard_arithmetic
-from jfde.scheme import corrections, quadrature
-from jfde.scheme.history import History
-from jfde.scheme.mesh import graded_mesh
+from jfde.imex.scheme import corrections, integrals
+from jfde.imex.scheme.history import History
+from jfde.imex.scheme.mesh import graded_mesh
+from jfde.numerics.inversion import invert
+from jfde.support.precision import standard_arithmetic
 
 LAGS = np.array([0, 1, 2, 7, 31, 32, 33, 1000, 12345, 10**5, 10**6])
 COUNT = 10**6 + 1
@@ -50,7 +50,7 @@ def test_order_one_has_no_history():
 def test_gauss_jacobi_hypergeometric(alpha):
     z = np.array([-1, -0.5, -0.01])
     for a in (alpha - 2, -0.3, 0.7):
-        value = quadrature.hyp2f1(jnp.array(a), jnp.array(alpha), jnp.asarray(z))
+        value = integrals.hyp2f1(jnp.array(a), jnp.array(alpha), jnp.asarray(z))
         np.testing.assert_allclose(value, [float(mp.hyp2f1(a, 1, alpha + 1, x)) for x in z], 1e-13)
 
 

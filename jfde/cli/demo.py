@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gamma
 
-from jfde import drawing
 from jfde.equations.problem import Problem
-from jfde.solution import Solution
-from jfde.solve import solve
+from jfde.equations.solution import Solution
+from jfde.solving.solve import solve
+from jfde.support import drawing
 
 _ALPHA, _LAM, _T1 = 0.6, -1000.0, 2.0
 

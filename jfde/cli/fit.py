@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfde.cli.columns import Series, select_series
 from jfde.cli.models import MODELS, BuiltIn
-from jfde.cli.table import read_table
+from jfde.cli.reader.columns import Series, select_series
+from jfde.cli.reader.table import read_table
 from jfde.fitting.fit import fit
 from jfde.fitting.result import FitResult
 

@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import jax
 
-from jfde import drawing
 from jfde.cli import demo, fit
+from jfde.support import drawing
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,1 +1,1 @@
-"""The equations that users write, and their reduction to the one form that the solver knows."""
+"""What users write, its reduction to the one form that the methods know, and what they get back."""

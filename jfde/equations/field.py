@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.state import Layout
-from jfde.precision import real_dtype
+from jfde.support.precision import real_dtype
 
 Function = Callable[[Any, Any, Any], Any]
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde import inputs
 from jfde.equations.field import Function, as_pytree_function, typed_field, with_traced_floats
 from jfde.equations.state import Layout, as_state
 from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, System
+from jfde.support import inputs
 
 
 class MultiTerm(Equation):

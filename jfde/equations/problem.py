@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde import inputs
 from jfde.equations.field import (
     Field,
     Function,
@@ -17,6 +16,7 @@ from jfde.equations.field import (
 )
 from jfde.equations.state import Layout, as_state
 from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, System
+from jfde.support import inputs
 
 
 class Problem(Equation):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde import inputs
+from jfde.support import inputs
 
 
 def as_state(name: str, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ class System(eqx.Module):
 
     alpha: Array  # (1,) or (d,)
     u0: Array  # (d,)
-    lam: Array  # in the form of `jfde.blocks`
+    lam: Array  # in the form of `jfde.numerics.blocks`
     f: Callable[[Array, Array], Array]
     valid: Array  # whether the traced inputs are in range
     layout: Layout = eqx.field(static=True)
@@ -57,3 +58,8 @@ class GroupedField(eqx.Module):
 
     def __call__(self, t: Array, u: Array) -> Array:
         return jnp.ravel(self.field(t, u[:: self.shares.shape[1]])[:, None] * self.shares)
+
+
+def check_equation(problem: Any, name: str = "problem") -> None:
+    if not isinstance(problem, Equation):
+        raise TypeError(f"{name} must come from jfde.Problem or jfde.multiterm, not {problem!r}.")

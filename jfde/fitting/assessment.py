@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
 from jfde.fitting.statistics import LocalModel
-from jfde.precision import real_dtype, roundoff
+from jfde.support.precision import real_dtype, roundoff
 
 _TWINS = 0.9995  # the correlation from which two parameters are all but one
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jfde import inputs
 from jfde.equations.state import as_table
+from jfde.support import inputs
 
 
 class Data(NamedTuple):

@@ -5,18 +5,20 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jfde import inputs, request
-from jfde.engines.options import Engine, March
+from jfde.equations.result import SolveError, Status
+from jfde.equations.times import Times
 from jfde.fitting.assessment import assess, remarks
 from jfde.fitting.data import as_measurements, prepare_data
 from jfde.fitting.objective import Objective, prepare_observer
 from jfde.fitting.optimizers import Minimiser, minimiser
 from jfde.fitting.parameters import Model, Parameters, prepare_parameters
 from jfde.fitting.result import FitResult, shaped_like
-from jfde.precision import real_dtype, warn_if_single
-from jfde.progress import Bar
-from jfde.result import SolveError, Status
-from jfde.scheme.methods import IMEX, Method
+from jfde.imex import request
+from jfde.imex.engines.options import Engine, March
+from jfde.imex.scheme.methods import IMEX, Method
+from jfde.support import inputs
+from jfde.support.precision import real_dtype, warn_if_single
+from jfde.support.progress import Bar
 
 _FIRST_STEPS, _MOST_STEPS = 2**11, 2**17
 
@@ -73,7 +75,7 @@ def fit(
         request.checked_method(method),
         request.checked_engine(engine),
         _FIRST_STEPS if steps is None else inputs.count("steps", steps),
-        request.earliest_output(request.Times(origin, data.ts.max(), data.ts)),
+        request.earliest_output(Times(origin, data.ts.max(), data.ts)),
     )
     minimise = minimiser(optimizer, max_iterations, Bar("fit") if progress else None)
     most_steps = _MOST_STEPS if steps is None else 0

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde import inputs
-from jfde.compiled import solve_on_mesh
-from jfde.engines.integrate import Setup
-from jfde.engines.options import Engine
+from jfde.equations.result import Result
 from jfde.equations.state import Layout
+from jfde.equations.times import Times
 from jfde.fitting.data import Data
 from jfde.fitting.parameters import Model, Packing
-from jfde.precision import standard_arithmetic
-from jfde.request import Times, earliest_output
-from jfde.result import Result
-from jfde.scheme.mesh import graded_mesh
-from jfde.scheme.methods import Method
+from jfde.imex.compiled import solve_on_mesh
+from jfde.imex.engines.options import Engine
+from jfde.imex.integrate import Setup
+from jfde.imex.request import earliest_output
+from jfde.imex.scheme.mesh import graded_mesh
+from jfde.imex.scheme.methods import Method
+from jfde.support import inputs
+from jfde.support.precision import standard_arithmetic
 
 _COLUMNS_AT_ONCE = 16
 

@@ -12,11 +12,11 @@ import optax
 from jax import Array
 from scipy.optimize import least_squares
 
-from jfde import inputs
 from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
-from jfde.precision import real_dtype, roundoff
-from jfde.progress import Bar
+from jfde.support import inputs
+from jfde.support.precision import real_dtype, roundoff
+from jfde.support.progress import Bar
 
 Tick = Callable[[float], None]
 """Receives the fraction of the allowed iterations that is used up."""

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde import inputs
 from jfde.equations.state import Layout
-from jfde.equations.system import Equation
-from jfde.precision import roundoff
-from jfde.request import check_equation
+from jfde.equations.system import Equation, check_equation
+from jfde.support import inputs
+from jfde.support.precision import roundoff
 
 Model = Callable[[Any], Equation]
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jfde import drawing, inputs, request
+from jfde.equations.result import raise_on_failure
 from jfde.equations.state import Layout, as_table
+from jfde.equations.times import checked_times
 from jfde.fitting.objective import Objective
-from jfde.precision import real_dtype
-from jfde.result import raise_on_failure
+from jfde.support import drawing, inputs
+from jfde.support.precision import real_dtype
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +58,7 @@ class FitResult:
         objective = self._objective
         if not inputs.is_traced(times):
             end = max(times.max(), objective.data.ts.max())
-            objective = objective.covering(request.checked_times(objective.t0, end, times.ravel()))
+            objective = objective.covering(checked_times(objective.t0, end, times.ravel()))
         table, result = objective.predict(self._vector.astype(real_dtype()), times.ravel())
         table = raise_on_failure(result, table)
         return shaped_like(table.reshape(*times.shape, -1), self.residuals)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jfde.precision import roundoff
+from jfde.support.precision import roundoff
 
 
 class LocalModel:

@@ -1,0 +1,46 @@
+"""The interval of a solve, and the times at which it is read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jfde.support import inputs
+from jfde.support.precision import roundoff
+
+
+class Times(NamedTuple):
+    """The interval, and the output times unless they are the uniform grid."""
+
+    t0: Any
+    t1: Any
+    ts: Any
+
+
+def checked_times(t0: Any, t1: Any, ts: Any) -> Times:
+    t0 = inputs.real_scalar("t0", t0)
+    if ts is not None:
+        ts = inputs.real_array("ts", ts)
+        if ts.ndim != 1 or not ts.size:
+            raise ValueError(f"ts must be a non-empty list of times, not of shape {ts.shape}.")
+    if t1 is None and ts is None:
+        raise ValueError("t1 is missing. Pass the final time t1, or the output times ts.")
+    name = "t1" if t1 is not None else "The last of ts"
+    t1 = inputs.real_scalar("t1", ts.max() if t1 is None else t1)
+    if not inputs.is_traced((t0, t1)) and t1 <= t0:
+        raise ValueError(f"{name} must be greater than t0, but {t1} <= {t0}.")
+    if ts is not None:
+        check_inside("ts", ts, t0, t1)
+    return Times(t0, t1, ts)
+
+
+def check_inside(name: str, ts: inputs.Numbers, t0: inputs.Numbers, t1: inputs.Numbers) -> None:
+    """Refuse concrete times that lie outside [t0, t1] by more than rounding."""
+    if inputs.is_traced((ts, t0, t1)) or not ts.size:
+        return
+    first, last = np.min(t0), np.max(t1)
+    slack = 4 * roundoff() * (abs(float(first)) + abs(float(last)))
+    if ts.min() < float(first) - slack or ts.max() > float(last) + slack:
+        raise ValueError(
+            f"{name} must lie between t0 = {first} and t1 = {last}, but it reaches from "
+            f"{ts.min()} to {ts.max()}. Solve over an interval that covers it."
+        )

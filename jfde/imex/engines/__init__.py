@@ -1,0 +1,1 @@
+"""Ways to find the root of the discrete equations, and to differentiate it."""

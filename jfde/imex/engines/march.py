@@ -1,0 +1,62 @@
+"""Solving a window step by step: near history directly, far history once per block."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.imex.scheme.history import Past
+from jfde.imex.scheme.mesh import BLOCK
+from jfde.imex.scheme.window import Window
+from jfde.numerics import blocks
+from jfde.numerics.newton import newton
+
+
+def march(window: Window) -> Array:
+    """The solution of a window whose length is a whole number of blocks."""
+
+    def advance(past: Past, rows: tuple[Any, Array]) -> tuple[Past, Array]:
+        block = dataclasses.replace(window, past=past, contexts=rows[0], source=rows[1])
+        ys, fs = march_block(block)
+        return window.scheme.history.extend(past, ys, fs), ys
+
+    rows = in_groups((window.contexts, window.source), BLOCK)
+    return lax.scan(advance, window.past, rows)[1].reshape(window.source.shape)
+
+
+def march_block(block: Window) -> tuple[Array, Array]:
+    """The solution of a short window, and f along it."""
+    known = block.known()
+    ahead = jnp.pad(block.scheme.kernel.within[1 : len(known)], ((0, 1), (0, 0)))
+
+    def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], Any]:
+        pending, y, f_old, f_now = state
+        increment = _increment(block, context, pending[0], y, f_old, f_now)
+        pending = jnp.pad(pending[1:], ((0, 1), (0, 0))) - ahead * increment
+        y += increment
+        f_new = block.force(context, y)
+        return (pending, y, f_now, f_new), (y, f_new)
+
+    return lax.scan(step, (known, block.past.ys[-1], *block.past.fs), block.contexts)[1]
+
+
+def _increment(
+    block: Window, context: Any, known: Array, y: Array, f_old: Array, f_now: Array
+) -> Array:
+    """The change of y over one step."""
+    weights, inverse = block.stepper.weights, block.stepper.inverse
+    explicit = known + block.standstill(y) + weights.f_now * f_now + weights.f_old * f_old
+    if not block.scheme.method.implicit_in_f:
+        return blocks.apply(inverse, explicit)
+
+    def residual(new: Array) -> Array:
+        return new - y - blocks.apply(inverse, explicit + weights.f_new * block.force(context, new))
+
+    return newton(residual, y) - y
+
+
+def in_groups(rows: Any, size: int) -> Any:
+    """Split the leading axis of every leaf into groups of `size` rows."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)

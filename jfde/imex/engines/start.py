@@ -1,0 +1,92 @@
+"""The first steps, where the solution is singular: graded, or with the paper's corrections."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.imex.engines.march import march_block
+from jfde.imex.scheme.corrections import Corrections, CorrectionWeights, correction_weights
+from jfde.imex.scheme.grid import Grid
+from jfde.imex.scheme.history import Past
+from jfde.imex.scheme.window import Window
+from jfde.numerics import blocks
+from jfde.numerics.newton import newton
+
+
+class Start(NamedTuple):
+    """The first values, and what they leave to the uniform steps."""
+
+    ys: Array
+    past: Past
+    source: Array | None  # a row for each of the remaining steps
+
+
+def graded_start(grid: Grid) -> Start:
+    """March through the levels of the graded mesh."""
+    mesh, history = grid.mesh, grid.scheme.history
+    first_nodes = np.arange(0, sum(mesh.levels), mesh.block)
+    levels = np.searchsorted(mesh.first_nodes, first_nodes, side="right") - 1
+    ends_level = np.isin(first_nodes + mesh.block, mesh.first_nodes)
+    sizes = mesh.sizes[levels]
+    origins = mesh.origins[levels] + (first_nodes - mesh.first_nodes[levels]) * sizes
+    times = grid.time(origins[:, None] + sizes[:, None] * jnp.arange(1.0, mesh.block + 1))
+
+    def advance(past: Past, row: tuple[Any, ...]) -> tuple[Past, Array]:
+        level, times, last = row
+        ys, fs = march_block(grid.window(grid.stepper(level), past, times))
+        past = history.extend(past, ys, fs)
+        return lax.cond(last, lambda: history.coarsen(past, ys, fs), lambda: past), ys
+
+    past, ys = lax.scan(advance, grid.initial_past(), (levels, times, ends_level))
+    return Start(ys.reshape(-1, ys.shape[-1]), past, None)
+
+
+def starting_steps(corrections: Corrections, p: int) -> int:
+    """How many steps the paper's scheme must solve together."""
+    return max(corrections.terms, p, 1)
+
+
+def corrected_start(grid: Grid, corrections: Corrections) -> Start:
+    """Solve together the steps that the corrections refer to, which makes them a known source."""
+    scheme, steps = grid.scheme, grid.mesh.steps
+    count = starting_steps(corrections, scheme.method.p)
+    weights = correction_weights(
+        corrections, scheme.method, grid.system.alpha, scheme.history, steps
+    )
+    _, b = scheme.history.coefficients(steps)
+    curvature = jnp.pad(b[:-1], ((1, 0), (0, 0)))
+    window = grid.window(grid.stepper(0), grid.initial_past(), grid.time(np.arange(1, count + 1)))
+
+    def source(ys: Array, rows: slice) -> Array:
+        own = CorrectionWeights(*(w[rows] for w in weights))
+        # The paper interpolates the first interval linearly: take its curvature back out.
+        return _correction_terms(window, own, ys) + curvature[rows] * (ys[0] - grid.system.u0)
+
+    def residual(ys: Array) -> Array:
+        terms = source(ys, slice(count))
+        if scheme.method.p and not scheme.method.implicit_in_f:
+            change = window.forces(ys)[0] - window.past.fs[-1]
+            terms = terms.at[0].add(window.stepper.weights.lam_new * change)
+        defect = dataclasses.replace(window, source=terms).residual(ys)
+        return blocks.apply(window.stepper.inverse, defect)
+
+    ys = newton(residual, jnp.broadcast_to(grid.system.u0, window.source.shape))
+    return Start(ys, window.past_after(ys), source(ys, slice(count, None)))
+
+
+def _correction_terms(window: Window, weights: CorrectionWeights, ys: Array) -> Array:
+    """The corrections on the right side of (3.8) or (3.14), given the first values."""
+
+    def combine(table: Array, values: Array) -> Array:
+        return jnp.sum(table * values[: table.shape[1]], axis=1)
+
+    step = window.stepper.weights
+    dy, df = ys - window.past.ys[-1], window.forces(ys) - window.past.fs[-1]
+    integrals = combine(weights.lam, blocks.apply(window.scheme.lam, dy)) + combine(weights.f, df)
+    terms = step.scale * integrals - combine(weights.history, dy)
+    if window.scheme.method.implicit_in_f:
+        return terms
+    return terms + step.lam_new * combine(weights.extrapolation, df)

@@ -1,0 +1,101 @@
+"""Checking the arguments that the fixed-step methods take, and choosing a mesh for them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jfde.equations.system import Equation
+from jfde.equations.times import Times
+from jfde.imex.engines.options import Auto, Engine, March, Picard
+from jfde.imex.engines.start import starting_steps
+from jfde.imex.engines.uniform import Report
+from jfde.imex.integrate import Setup
+from jfde.imex.scheme.corrections import Corrections
+from jfde.imex.scheme.mesh import Mesh, graded_mesh
+from jfde.imex.scheme.methods import FAMM, IMEX, Method
+from jfde.support import inputs
+from jfde.support.precision import real_dtype
+
+_DEFAULT_OCTAVES = 40  # of time before t1 that a mesh for `ts` resolves, at the least
+_COPIES = 6  # of the solution that a solve holds at its peak, roughly
+
+
+def checked_method(method: Any) -> Method:
+    if not isinstance(method, IMEX | FAMM):
+        raise TypeError(f"method must be jfde.IMEX(p) or jfde.FAMM(p), not {method!r}.")
+    return method
+
+
+def checked_engine(engine: Any) -> Engine:
+    if isinstance(engine, Picard | March):
+        return engine
+    if isinstance(engine, str) and engine == "auto":
+        return Auto()
+    raise ValueError(f'engine must be "auto", jfde.Picard() or jfde.March(), not {engine!r}.')
+
+
+def checked_corrections(corrections: Any) -> Corrections | None:
+    """The powers of the paper's scheme, or None for the graded start."""
+    if isinstance(corrections, Corrections):
+        return corrections
+    if corrections is None:
+        return Corrections(())
+    if isinstance(corrections, str) and corrections == "auto":
+        return None
+    raise ValueError(
+        f'corrections must be "auto", None or jfde.Corrections(powers), not {corrections!r}.'
+    )
+
+
+def earliest_output(times: Times) -> float | None:
+    """How early the mesh must be accurate, as a fraction of the interval.
+
+    It moves in jumps of ten octaves, so that new times rarely recompile.
+    """
+    if times.ts is None:
+        return None
+    octaves = _DEFAULT_OCTAVES
+    if not inputs.is_traced(times) and np.any(times.ts > times.t0):
+        first = float(times.ts[times.ts > times.t0].min() - times.t0)
+        needed = math.log2(float(times.t1 - times.t0)) - math.log2(first)
+        deepest = -np.finfo(real_dtype()).minexp - 60
+        octaves = min(max(octaves, 10 * math.ceil(needed / 10)), deepest)
+    return 2.0**-octaves
+
+
+class Request(NamedTuple):
+    """The checked arguments of `solve`, but for the resolution."""
+
+    problem: Equation
+    times: Times
+    method: Method
+    corrections: Corrections | None
+    engine: Engine
+    report: Report | None
+    max_bytes: float
+
+    def setup(self, steps: int, scale_start: bool = False) -> Setup:
+        """The static choices for `steps` steps. `scale_start` is as for `graded_mesh`."""
+        self._check_memory(steps)  # before a mesh is even laid out
+        if self.corrections is None:
+            mesh = graded_mesh(steps, earliest_output(self.times), scale_start)
+        elif steps < (needed := starting_steps(self.corrections, self.method.p)):
+            raise ValueError(f"steps must be at least {needed}, the number of correction terms.")
+        else:
+            mesh = Mesh(steps)
+        self._check_memory(mesh.nodes)
+        return Setup(mesh, self.method, self.engine, self.report)
+
+    def _check_memory(self, nodes: int) -> None:
+        needed = _COPIES * nodes * self.problem.unknowns * real_dtype().itemsize
+        if needed > self.max_bytes:
+            raise TooLargeError(
+                f"So many steps need about {needed / 2**30:.3g} GiB of memory for this problem, "
+                f"above the limit of {self.max_bytes / 2**30:.3g} GiB. "
+                "Use fewer steps, or raise max_bytes."
+            )
+
+
+class TooLargeError(ValueError):
+    """A solve would need more memory than `max_bytes`."""

@@ -1,0 +1,1 @@
+"""Judging whether a fixed-step solve is to be believed."""

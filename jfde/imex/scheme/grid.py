@@ -1,0 +1,59 @@
+"""A system laid on a mesh: the times of the nodes, and the equations on each level."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfde.equations.system import System
+from jfde.imex.scheme.history import History, Past
+from jfde.imex.scheme.mesh import Mesh
+from jfde.imex.scheme.methods import Method
+from jfde.imex.scheme.window import Scheme, Stepper, Window
+
+
+class Grid(eqx.Module):
+    """Everything about a solve that is known before its first step."""
+
+    system: System
+    mesh: Mesh = eqx.field(static=True)
+    t0: Array
+    span: Array
+    scheme: Scheme
+    steppers: Stepper  # with a leading axis over the levels
+
+    def __init__(
+        self, system: System, mesh: Mesh, method: Method, t0: Array, t1: Array, longest: int
+    ) -> None:
+        self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
+        history = History(system.alpha, method.p, mesh.steps + longest)
+        self.scheme = Scheme(method, system.lam, history, longest, jnp.isrealobj(system.u0))
+        steps = self.step_size(np.arange(len(mesh.sizes)))[:, None]
+        weights = method.weights(system.alpha, steps)
+        if mesh.levels:
+            # The first-order rule damps any layer that is thinner still than the finest level.
+            finest = (np.arange(len(steps)) == 0)[:, None]
+            damped = type(method)(0).weights(system.alpha, steps[0])
+            weights = jax.tree.map(lambda a, b: jnp.where(finest, a, b), damped, weights)
+        self.steppers = Stepper(weights, system.lam)
+
+    def stepper(self, level: Array | int) -> Stepper:
+        return jax.tree.map(lambda table: table[level], self.steppers)
+
+    def step_size(self, level: Array | np.ndarray | int) -> Array:
+        return self.span / self.mesh.steps * jnp.asarray(self.mesh.sizes)[level]
+
+    def time(self, position: Array | np.ndarray | float) -> Array:
+        return self.t0 + self.span * (position / self.mesh.steps)
+
+    def initial_past(self) -> Past:
+        """The past at t0. A graded mesh reads f just after t0, where f may be singular."""
+        t = self.time(self.mesh.sizes[0]) if self.mesh.levels else self.t0
+        u0 = self.system.u0
+        return self.scheme.history.at_rest(u0, self.system.f(t, u0))
+
+    def window(self, stepper: Stepper, past: Past, times: Array) -> Window:
+        """The equations, without a source, for the steps that end at `times`."""
+        source = jnp.zeros((len(times), len(self.system.u0)), self.system.u0.dtype)
+        return Window(self.scheme, stepper, past, self.system.f, times, source)

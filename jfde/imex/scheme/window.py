@@ -1,0 +1,117 @@
+"""The discrete equations of a run of equal steps. Every engine solves these and nothing else."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfde.imex.scheme.convolution import Convolution
+from jfde.imex.scheme.history import History, Kernel, Past
+from jfde.imex.scheme.methods import Method, StepWeights
+from jfde.numerics import blocks
+
+Force = Callable[[Any, Array], Array]
+"""f at one node, from that node's context (its time, for one) and its value."""
+
+
+class Stepper(eqx.Module):
+    """The part of the equations that depends on the step size."""
+
+    weights: StepWeights
+    inverse: Array  # of 1 - lam_new * lam, in blocks
+
+    def __init__(self, weights: StepWeights, lam: Array) -> None:
+        self.weights = weights
+        self.inverse = blocks.shifted_inverse(jnp.ones(1), weights.lam_new, lam)
+
+
+class Scheme(eqx.Module):
+    """The part of the equations that every step shares."""
+
+    method: Method = eqx.field(static=True)
+    lam: Array
+    history: History
+    kernel: Kernel
+    memory: Convolution  # with `kernel.within`
+
+    def __init__(
+        self, method: Method, lam: Array, history: History, longest: int, real: bool
+    ) -> None:
+        self.method, self.lam, self.history = method, lam, history
+        self.kernel = history.kernel(longest)
+        self.memory = Convolution(self.kernel.within, real)
+
+    def kernel_for(self, steps: int) -> Kernel:
+        """The kernel of a shorter run."""
+        return jax.tree.map(lambda table: table[:steps], self.kernel)
+
+
+class Window(eqx.Module):
+    """The equations for the values at the ends of the next steps, given the past.
+
+    increment + history load = weights . (lam y, f) + source
+    """
+
+    scheme: Scheme
+    stepper: Stepper
+    past: Past
+    force: Force
+    contexts: Any  # a pytree with one row per step
+    source: Array  # (steps, d)
+
+    def residual(self, ys: Array) -> Array:
+        """Left side minus right side, for each step and component."""
+        return self.balance(ys, self.forcing(ys), self.known())[0]
+
+    def known(self) -> Array:
+        """The source less the load of the past, which an iteration need compute only once."""
+        kernel = self.scheme.kernel_for(len(self.source))
+        return self.source - self.scheme.history.load(self.past, kernel)
+
+    def forcing(self, ys: Array) -> Array:
+        """The terms in f."""
+        weights = self.stepper.weights
+        fs = jnp.concatenate([self.past.fs, self.forces(ys)])
+        explicit = weights.f_now * fs[1:-1] + weights.f_old * fs[:-2]
+        return explicit + weights.f_new * fs[2:] if self.scheme.method.implicit_in_f else explicit
+
+    def balance(self, ys: Array, forcing: Array, known: Array) -> tuple[Array, Array]:
+        """The residual, and the size of the terms that cancel in it."""
+        weights = self.stepper.weights
+        values = jnp.concatenate([self.past.ys[-1:], ys])
+        memory = self.scheme.memory(jnp.diff(values, axis=0))
+        rates = blocks.apply(self.scheme.lam, values)
+        new, now = weights.lam_new * rates[1:], weights.lam_now * rates[:-1]
+        size = abs(memory) + abs(known) + abs(new) + abs(forcing)
+        return memory - known - new - now - forcing, size
+
+    def standstill(self, y: Array) -> Array:
+        """The terms in lam y of a step over which y stays as it is."""
+        weights = self.stepper.weights
+        return (weights.lam_new + weights.lam_now) * blocks.apply(self.scheme.lam, y)
+
+    def forces(self, ys: Array) -> Array:
+        """f at the last `len(ys)` nodes."""
+        contexts = jax.tree.map(lambda rows: rows[-len(ys) :], self.contexts)
+        return jax.vmap(self.force)(contexts, ys)
+
+    def past_after(self, ys: Array) -> Past:
+        """The past that the solution `ys` leaves to the next window."""
+        return self.scheme.history.extend(self.past, ys, self.forces(ys[-2:]))
+
+    def linearised(self, ys: Array, source: Array) -> "Window":
+        """The equations for a small change of the solution `ys` under a change of the source."""
+        quiet = jax.tree.map(jnp.zeros_like, self.past)
+        force = _Tangent(self.force)
+        return Window(self.scheme, self.stepper, quiet, force, (self.contexts, ys), source)
+
+
+class _Tangent(eqx.Module):
+    force: Force
+
+    def __call__(self, context: tuple[Any, Array], change: Array) -> Array:
+        inner, y = context
+        return jax.jvp(lambda y: self.force(inner, y), (y,), (change,))[1]

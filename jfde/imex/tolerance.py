@@ -1,0 +1,120 @@
+"""Finding the resolution that meets a tolerance, by solving on ever finer meshes."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfde.equations.result import Result, Status
+from jfde.equations.solution import Solution
+from jfde.equations.state import as_table
+from jfde.imex.compiled import solve_on_mesh
+from jfde.imex.request import Request, TooLargeError
+from jfde.support import inputs
+
+_FIRST_STEPS = 256
+_REFINEMENT = 4  # a coarse ladder, since every rung is compiled
+_SAFETY = 2.0
+_HOPELESS = (Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)
+
+
+class Tolerance(NamedTuple):
+    """The error allowed in y is atol + rtol |y|."""
+
+    rtol: float
+    atol: float
+
+
+def _checked_tolerance(rtol: Any, atol: Any) -> Tolerance:
+    _refuse_tracing((rtol, atol))
+    given = {"rtol": rtol, "atol": atol}
+    values = {k: 0.0 if v is None else float(inputs.real_scalar(k, v)) for k, v in given.items()}
+    if min(values.values()) < 0 or max(values.values()) == 0:
+        raise ValueError(f"rtol and atol must be at least 0 and one of them positive: {given}.")
+    return Tolerance(**values)
+
+
+def _refuse_tracing(tree: Any) -> None:
+    if inputs.is_traced(tree):
+        raise TypeError(
+            "rtol and atol choose the number of steps, which sets array shapes, so they do not "
+            "work under jit, grad or vmap. Solve once outside, and pass steps=sol.stats['steps']."
+        )
+
+
+def solve_to_tolerance(asked: Request, rtol: Any, atol: Any, max_steps: int) -> Solution:
+    """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
+    tolerance = _checked_tolerance(rtol, atol)
+    coarse, gap = None, np.inf
+    failures: list[Result] = []
+    for solved in _ever_finer(asked, max_steps):
+        solution = _with_estimate(solved, np.inf)
+        if not solved.success:
+            coarse, gap, failures = None, np.inf, [*failures, solved.result]
+        elif coarse is None:
+            coarse, solution, failures = solved, _not_reached(solution, solved.ts[-1]), []
+        else:
+            solution, gap = _judge(solved, coarse, gap, tolerance, asked.method.order)
+            coarse = solved
+        if solution.success or (failures and _is_final(failures)):
+            break
+    return solution
+
+
+def _ever_finer(asked: Request, max_steps: int) -> Iterator[Solution]:
+    steps = min(_FIRST_STEPS, max_steps)
+    setup = asked.setup(steps, scale_start=True)
+    with contextlib.suppress(TooLargeError):
+        while True:
+            solution = solve_on_mesh(asked.problem, asked.times, asked.corrections, setup, False)
+            _refuse_tracing(solution)
+            yield solution
+            if (steps := steps * _REFINEMENT) > max_steps:
+                return
+            setup = asked.setup(steps, scale_start=True)
+
+
+def _is_final(failures: list[Result]) -> bool:
+    """Whether finer steps will not help: three meshes in a row have failed at the same time."""
+    if failures[-1].status in _HOPELESS:
+        return True
+    times = [float(failure.time) for failure in failures[-3:]]
+    return len(times) == 3 and np.ptp(times) <= 0.02 * abs(times[-1])
+
+
+def _judge(
+    fine: Solution, coarse: Solution, previous_gap: float, tolerance: Tolerance, order: int
+) -> tuple[Solution, float]:
+    """Estimate the error of `fine` from its gap to `coarse`, which is returned too."""
+    values = as_table(fine.ys)
+    gaps = abs(values - as_table(coarse.evaluate(fine.ts)))
+    # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
+    shrinkage = previous_gap / max(gaps.max(), 1e-300) if np.isfinite(previous_gap) else 2.0
+    errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)
+    excess = errors - tolerance.atol - tolerance.rtol * _sizes(values)
+    fine = _with_estimate(fine, errors.max())
+    if excess.max() > 0:
+        fine = _not_reached(fine, fine.ts[excess.max(axis=1).argmax()])
+    return fine, gaps.max()
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """|y|, but no less than a component's typical size if it passes through zero."""
+    sizes = abs(values)
+    crosses = np.any((values[1:] * values[:-1].conj()).real <= 0, axis=0)
+    floor = np.where(crosses, sizes.mean(axis=0), 0)
+    return np.maximum(np.maximum(sizes, floor), 1e-12 * sizes.max(axis=1, keepdims=True))
+
+
+def _with_estimate(solution: Solution, error: float) -> Solution:
+    stats = solution.stats | {"error_estimate": jnp.asarray(error)}
+    return dataclasses.replace(solution, stats=stats)
+
+
+def _not_reached(solution: Solution, time: jax.Array) -> Solution:
+    result = Result(jnp.asarray(int(Status.TOLERANCE_NOT_REACHED)), time)
+    return dataclasses.replace(solution, result=result)

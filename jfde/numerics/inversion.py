@@ -1,0 +1,48 @@
+"""Inverting batches of matrices without a batched LAPACK call.
+
+Such a call waits on XLA's thread pool from inside it (jaxlib 0.10), so two at once can deadlock a
+machine with few cores.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.support.precision import standard_arithmetic
+
+_ELIMINATION_SIZE = 16  # larger matrices go to LAPACK one at a time
+
+
+@jax.custom_jvp
+def invert(matrices: Array) -> Array:
+    """The inverse of each matrix on the last two axes."""
+    n = matrices.shape[-1]
+    if n == 1:
+        return 1 / matrices
+    one = _gauss_jordan if n <= _ELIMINATION_SIZE else _one_at_a_time
+    return jax.vmap(one)(matrices.reshape(-1, n, n)).reshape(matrices.shape)
+
+
+@invert.defjvp
+@standard_arithmetic()
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.inv(matrix))
+
+
+@standard_arithmetic()
+def _gauss_jordan(matrix: Array) -> Array:
+    n = len(matrix)
+    rows = jnp.arange(n)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows[:, 0] >= k, abs(both[:, k]), -1))
+        pivot = both[best] / both[best, k]
+        both = jnp.where(rows == best, both[k], both)
+        return jnp.where(rows == k, pivot, both - both[:, k, None] * pivot)
+
+    augmented = jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)])
+    return lax.fori_loop(0, n, eliminate, augmented)[:, n:]

@@ -1,0 +1,85 @@
+"""Damped Newton iteration for implicit steps, differentiable by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+
+from jfde.numerics.inversion import invert
+from jfde.support.precision import roundoff
+
+Map = Callable[[Array], Array]
+
+_DENSE_SIZE = 128  # larger systems use GMRES and form no Jacobian
+_MAX_ITERATIONS = 100
+
+
+class _Trial(NamedTuple):
+    base: Array  # the best point so far
+    step: Array  # the move from it to try next
+    norm: Array  # of the residual at `base`
+    converged: Array
+    iterations: Array
+
+
+def newton(residual: Map, guess: Array) -> Array:
+    """The root of `residual` near `guess`, or NaN. Its Jacobian should be near the identity."""
+    shape, is_complex = guess.shape, jnp.iscomplexobj(guess)
+
+    # Real unknowns, since f need not be holomorphic.
+    def pack(x: Array) -> Array:
+        return jnp.ravel(jnp.stack([x.real, x.imag]) if is_complex else x)
+
+    def unpack(x: Array) -> Array:
+        return lax.complex(*x.reshape(2, *shape)) if is_complex else x.reshape(shape)
+
+    start = pack(lax.stop_gradient(guess))
+    return unpack(lax.custom_root(lambda x: pack(residual(unpack(x))), start, _iterate, _solve))
+
+
+def _iterate(residual: Map, guess: Array) -> Array:
+    def attempt(trial: _Trial) -> _Trial:
+        x = trial.base + trial.step
+        value, jacobian = jax.linearize(residual, x)
+        step, norm = -_solve(jacobian, value), jnp.max(abs(value))
+        # The error after a step is about its square, so the step need not reach rounding level.
+        size = abs(x) + abs(guess)
+        converged = jnp.all(abs(step) <= roundoff() ** 0.6 * size + 64 * roundoff() * jnp.max(size))
+        accept = converged | (norm < trial.norm)
+        return _Trial(
+            jnp.where(accept, x, trial.base),
+            jnp.where(accept, step, trial.step / 2),
+            jnp.where(accept, norm, trial.norm),
+            converged,
+            trial.iterations + 1,
+        )
+
+    def unfinished(trial: _Trial) -> Array:
+        alive = jnp.all(jnp.isfinite(trial.base + trial.step))
+        return ~trial.converged & alive & (trial.iterations < _MAX_ITERATIONS)
+
+    start = _Trial(guess, jnp.zeros_like(guess), jnp.array(jnp.inf), jnp.array(False), jnp.array(0))
+    end = lax.while_loop(unfinished, attempt, start)
+    return jnp.where(end.converged, end.base + end.step, jnp.nan)
+
+
+def _solve(matvec: Map, right_side: Array) -> Array:
+    size = len(right_side)
+    if size <= _DENSE_SIZE:
+        return jnp.sum(
+            invert(jax.vmap(matvec, out_axes=1)(jnp.eye(size))) * right_side[None], axis=1
+        )
+    return lax.custom_linear_solve(matvec, right_side, _krylov, _krylov)
+
+
+def _krylov(matvec: Map, right_side: Array) -> Array:
+    """GMRES, with NaN in place of an answer that has not converged."""
+    norm = jnp.linalg.norm(right_side)
+    unit = right_side / jnp.where(norm > 0, norm, 1)
+    x, _ = gmres(
+        matvec, unit, tol=roundoff() ** 0.7, restart=48, maxiter=40, solve_method="incremental"
+    )
+    return jnp.where(jnp.linalg.norm(matvec(x) - unit) <= roundoff() ** 0.4, norm * x, jnp.nan)

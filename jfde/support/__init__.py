@@ -1,0 +1,1 @@
+"""Argument checks, compiled programs, progress and drawing: nothing here is a method."""

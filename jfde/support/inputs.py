@@ -1,0 +1,85 @@
+"""Conversion and checks of the numbers that users pass.
+
+Concrete values come back as NumPy arrays, so that they can be checked even inside `jit`. Traced
+ones pass through, and the solver checks them when it runs.
+"""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfde.support.precision import real_dtype
+
+Numbers = np.ndarray | jax.Array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is known only when the compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_scalar(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "ndim", None) == 0
+
+
+def is_list_of_numbers(value: Any) -> bool:
+    """Such a list, nested or not, means an array and not a pytree."""
+    return isinstance(value, list) and all(is_list_of_numbers(x) or is_scalar(x) for x in value)
+
+
+def array(name: str, value: Any, finite: bool = True) -> Numbers:
+    """`value` in the working precision, real or complex."""
+    try:
+        result: Numbers = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a rectangular array: {error}") from None
+    if not jnp.issubdtype(result.dtype, jnp.number):
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}.")
+    if finite and isinstance(result, np.ndarray) and not np.isfinite(result).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+    is_complex = jnp.iscomplexobj(result)
+    return result.astype(np.result_type(real_dtype(), np.complex64) if is_complex else real_dtype())
+
+
+def real_array(name: str, value: Any, finite: bool = True) -> Numbers:
+    """`value` as a real array."""
+    result = array(name, value, finite)
+    if jnp.iscomplexobj(result):
+        raise TypeError(f"{name} must be real, not complex.")
+    return result
+
+
+def real_scalar(name: str, value: Any) -> Numbers:
+    """`value` as a real array of shape ()."""
+    result = real_array(name, value)
+    if result.ndim:
+        raise ValueError(
+            f"{name} must be a single number, not an array of shape {result.shape}. "
+            "For several values use jax.vmap or jfde.sweep."
+        )
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a concrete, positive float."""
+    number = float(real_scalar(name, value))
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {number}.")
+    return number
+
+
+def count(name: str, value: Any) -> int:
+    """`value` as a concrete whole number of at least 1."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets array shapes, so it cannot be traced. Pass a Python integer, "
+            "or mark it static in jit."
+        )
+    number = value.item() if getattr(value, "ndim", None) == 0 else value
+    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_number and number >= 1 and number % 1 == 0):
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(number)
