@@ -5,7 +5,8 @@ from jfde.analysis.convergence import convergence_study
 from jfde.analysis.special import mittag_leffler
 from jfde.equations.multiterm import multiterm
 from jfde.equations.problem import Problem
-from jfde.equations.result import SolveError, Status
+from jfde.equations.raising import SolveError
+from jfde.equations.result import Status
 from jfde.equations.solution import Solution
 from jfde.fitting.fit import fit
 from jfde.fitting.result import FitResult

@@ -1,6 +1,7 @@
 import os
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 
@@ -10,3 +11,15 @@ QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: "backend_compile" in event and _COMPILED.append(seconds)
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time XLA compiles."""
+    _COMPILED.clear()
+    return _COMPILED

@@ -113,10 +113,41 @@ def test_throw_raises_eagerly_and_under_transformations():
 
     with pytest.raises(jfde.SolveError, match=r"blows up near t = 0\.9[89]"):
         final(1.0)
-    with pytest.raises(Exception, match=r"blows up near t = 0\.9[89]"):
-        jax.jit(jax.grad(final))(1.0).block_until_ready()
-    with pytest.raises(Exception, match="1 of 2 solves failed"):
-        jax.jit(jax.vmap(final))(jnp.array([0.1, 1.0])).block_until_ready()
+    slope, batch = jax.jit(jax.grad(final)), jax.jit(jax.vmap(final))
+    for _ in range(2):  # JAX dispatches differently once a call has succeeded
+        with pytest.raises(jax.errors.JaxRuntimeError, match=r"blows up near t = 0\.9[89]"):
+            slope(1.0).block_until_ready()
+        with pytest.raises(jax.errors.JaxRuntimeError, match="1 of 2 solves failed. Member 1"):
+            batch(jnp.array([0.1, 1.0])).block_until_ready()
+        assert slope(0.1) > 0 and batch(jnp.array([0.1, 0.2])).all()
+    assert issubclass(jfde.SolveError, jax.errors.JaxRuntimeError)
+
+
+def test_a_sweep_names_its_own_member():
+    def final(y0):
+        return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 64).ys[-1]
+
+    starts = np.r_[np.full(7, 0.1), 1.0]
+    with pytest.raises(jfde.SolveError, match=r"^A sweep failed. Member 7: The solution blows"):
+        jfde.sweep(jax.jit(final), starts, batch_size=2)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Member 4: "):
+        jax.jit(lambda x: jfde.sweep(final, x, batch_size=3))(
+            np.roll(starts, 5)
+        ).block_until_ready()
+
+
+def test_the_result_of_a_batch_is_a_sequence_of_results():
+    def ended(y0):
+        return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 64, throw=False).result
+
+    result = jfde.sweep(ended, [0.1, 1.0, 0.2])
+    assert [member.status for member in result] == [Status.SUCCESS, Status.BLOW_UP, Status.SUCCESS]
+    assert result[0] == np.int64(0) and np.int64(3) == result[1] and result[1] != jnp.array(0)
+    assert (result == np.array([0, 3, 3])).tolist() == [True, True, False]
+    with pytest.raises(IndexError):
+        result[3]
+    with pytest.raises(TypeError, match="single solve"):
+        list(result[0])
 
 
 def test_traced_input_out_of_range():

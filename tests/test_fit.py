@@ -1,5 +1,6 @@
 """Fitting, on data made from closed forms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -12,11 +13,9 @@ import jfde
 TS = np.geomspace(1e-2, 20, 40)
 YS = relaxed(TS, 0.6, -1.5)
 START = {"alpha": 0.5, "lam": -1.0}
-TRACES = []
 
 
 def relaxation(p):
-    TRACES.append(p["alpha"])
     return jfde.Problem(p["alpha"], 1.0, p["lam"])
 
 
@@ -32,19 +31,22 @@ def test_an_exponential_has_order_one():
     result = jfde.fit(relaxation, START, TS, np.exp(-0.7 * TS))
     assert result.success and result.params["alpha"] == pytest.approx(1, abs=1e-5)
     assert result.params["lam"] == pytest.approx(-0.7, abs=1e-4)
+    faster = jfde.fit(relaxation, START, TS, relaxed(TS, 1.2, -1.0))
+    assert faster.params["alpha"] == 1 and "dy0" in faster.summary()
 
 
-def test_intervals_cover_the_truth_and_nothing_recompiles():
+def test_intervals_cover_the_truth_and_nothing_recompiles(compilations):
     jfde.fit(relaxation, START, TS, YS)
-    TRACES.clear()
+    compilations.clear()
     rng, covered = np.random.default_rng(0), np.zeros(2)
     for _ in range(100):
         ts = TS * rng.uniform(0.9, 1.1, 40)
         result = jfde.fit(relaxation, START, ts, relaxed(ts, 0.6, -1.5) + rng.normal(0, 0.01, 40))
         truth = {"alpha": 0.6, "lam": -1.5}
-        covered += [abs(result.params[k] - x) < 1.96 * result.stderr[k] for k, x in truth.items()]
+        found, errors = jax.device_get((result.params, result.stderr))
+        covered += [abs(found[k] - x) < 1.96 * errors[k] for k, x in truth.items()]
     assert np.all((covered >= 88) & (covered <= 99))
-    assert len(TRACES) == 100  # one plain call per fit checks the model
+    assert not compilations
 
 
 def test_data_as_it_comes(tmp_path, capfd):
@@ -114,15 +116,68 @@ def test_a_nonlinear_system_from_one_component():
 
 
 def test_an_optax_optimiser_steps_back_from_failed_solves():
-    # The first step of this size makes lam large and positive, where the solve blows up.
-    rate = optax.join_schedules([optax.constant_schedule(30.0), optax.constant_schedule(0.03)], [1])
-    start = {"alpha": 0.6, "lam": -2.0}
-    result = jfde.fit(
-        relaxation, start, TS, YS, optimizer=optax.adam(rate, b2=0.9), max_iterations=1
-    )
-    assert np.isfinite(result.residuals).all() and not result.success
-    result = jfde.fit(relaxation, START, TS, YS, optimizer=optax.adam(0.03))
-    assert result.success and result.params["alpha"] == pytest.approx(0.6, abs=1e-4)
+    # The first step makes lam large and positive, where the solve blows up.
+    rate = optax.join_schedules([optax.constant_schedule(30.0), optax.constant_schedule(0.1)], [1])
+    options = {"bounds": {"alpha": (0.6, 0.6)}, "optimizer": optax.adam(rate, b1=0.5, b2=0.1)}
+    result = jfde.fit(relaxation, {"alpha": 0.6, "lam": -2.0}, TS, YS, steps=256, **options)
+    assert result.params["lam"] == pytest.approx(-1.5, abs=0.05)
+
+
+def decay(p):
+    return lambda ts: p["y0"] * jnp.exp(p["lam"] * ts)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adam(0.03),
+        optax.lbfgs(),
+        optax.lookahead(optax.adam(0.05), 3, 0.8),
+        optax.contrib.sophia(0.02, weight_decay=0),
+    ],
+    ids=["adam", "lbfgs", "lookahead", "sophia"],
+)
+def test_optax_optimisers(optimizer):
+    result = jfde.fit(decay, {"y0": 1, "lam": -1}, TS, 2 * np.exp(-1.5 * TS), optimizer=optimizer)
+    assert result.params == pytest.approx({"y0": 2, "lam": -1.5}, abs=1e-2)
+
+
+def test_errors_and_correlations_are_those_of_linear_regression():
+    ys = 1 + 2 * TS + np.random.default_rng(0).normal(0, 0.1, 40)
+    result = jfde.fit(lambda p: lambda ts: p[0] * ts + p[1], [1.0, 0.0], TS, ys)
+    estimates, covariance = np.polyfit(TS, ys, 1, cov=True)
+    errors = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose([result.params, result.stderr], [estimates, errors], rtol=1e-6)
+    np.testing.assert_allclose(result.correlation, covariance / np.outer(errors, errors), rtol=1e-6)
+
+
+def test_says_when_sigma_is_too_small():
+    ys = np.exp(-TS) + np.random.default_rng(0).normal(0, 0.1, 40)
+    noted = [jfde.fit(decay, {"y0": 1, "lam": -1}, TS, ys, sigma=s).warnings for s in (0.01, 0.1)]
+    assert "times as large as sigma says" in noted[0][0] and not noted[1]
+
+
+def wave(p):
+    return jfde.Problem(1.0, 1 + 0j, p["rate"] + 1j * p["frequency"])
+
+
+def test_refines_until_the_estimates_stay_and_says_when_it_may_not(capfd, monkeypatch):
+    monkeypatch.setattr("jfde.fitting.estimation._QUIET_SECONDS", 0)
+    ts, start = np.linspace(0.25, 10, 40), {"rate": -0.11, "frequency": 6.01}
+    data = (ts, np.exp((-0.1 + 6j) * ts))
+    result = jfde.fit(wave, start, *data, sigma=1e-4)
+    assert result.success and result.steps == 8192 and "refined to 8192" in capfd.readouterr().err
+    assert result.params["frequency"] == pytest.approx(6, abs=1e-4)
+    coarse = jfde.fit(wave, start, *data, sigma=1e-4, steps=2048)
+    assert not coarse.success and "A finer solve would move" in coarse.warnings[0]
+    # The same move of 4e-4, where it is a third of a standard error.
+    noisy = jfde.fit(wave, start, *data, sigma=0.02, steps=2048)
+    assert noisy.success and 0.2 < (noisy.params["frequency"] - 6) / noisy.stderr["frequency"] < 0.5
+
+
+def test_a_later_start():
+    result = jfde.fit(relaxation, START, TS + 5, YS, t0=5)
+    assert result.params == pytest.approx({"alpha": 0.6, "lam": -1.5}, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -140,6 +195,12 @@ def test_an_optax_optimiser_steps_back_from_failed_solves():
         ({"optimizer": "adam"}, "optimizer must be"),
         ({"ys": np.stack([YS, YS], 1)}, "Use observe"),
         ({"observe": 3}, "observe must be"),
+        ({"steps": 10**10}, "raise max_bytes"),
+        ({"params": {"alpha": 1.5, "lam": -1}}, "Pass dy0"),
+        (
+            {"optimizer": optax.partition({"a": optax.sgd(1)}, {"x": "a"})},
+            "optimizer cannot be used",
+        ),
     ],
 )
 def test_bad_input_is_named(changes, message):

@@ -15,6 +15,18 @@ from jfde import Corrections, Problem, solve
 GOOD = Problem(0.5, 1.0, -1.0)
 
 
+def fills_zeros(t, y, args):
+    rates = np.zeros(2)
+    rates[0] = y[1]
+    return rates
+
+
+def fills_a_slice(t, y, args):
+    rates = np.zeros(2)
+    rates[:] = y
+    return rates
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -38,6 +50,15 @@ GOOD = Problem(0.5, 1.0, -1.0)
         (lambda: solve(Problem(0.5, 1, f=lambda t, y, _: np.sin(y)), 1, 8), "jax.numpy"),
         (lambda: solve(Problem(0.5, 1, f=lambda t, y, _: math.sin(t)), 1, 8), "jax.numpy"),
         (lambda: solve(Problem(0.5, 1, f=lambda t, y, _: y if t > 1 else t), 1, 8), "jnp.where"),
+        (lambda: solve(Problem(0.5, [1, 2], f=fills_zeros), 1, 8), "np.zeros.*jnp.stack"),
+        (lambda: solve(Problem(0.5, [1, 2], f=fills_a_slice), 1, 8), "np.zeros"),
+        (lambda: solve(GOOD, (0, 100), 1000), "pass the start as t0="),
+        (lambda: jfde.stability.contraction_factor(0.5, -1, -64, 1, 10), "cannot be negative"),
+        (lambda: jfde.stability.contraction_factor(0.5, -1, 1, -1, 10), "t1 is the length"),
+        (lambda: jfde.stability.contraction_factor(0.5, -1, 1, 1, 10**10), "raise max_bytes"),
+        (lambda: solve(GOOD, 1, 8, engine=jfde.Picard(window=10**10)), "raise max_bytes"),
+        (lambda: jfde.sweep(lambda x: x * jnp.ones(10**7), np.ones(10**4)), "raise max_bytes"),
+        (lambda: jfde.mittag_leffler(np.ones((10**5, 1)), np.ones(10**5)), "in parts"),
         (lambda: solve("problem", 1, 8), "problem must come from"),
         (lambda: solve(GOOD, 1, 0), "steps must be a whole"),
         (lambda: solve(GOOD, 1, 2.5), "steps must be a whole"),
@@ -83,20 +104,6 @@ def test_one_step(corrections, bound):
     sol = solve(GOOD, 1, 1, corrections=corrections)
     assert sol.ts.tolist() == [0, 1]
     assert problems.error(sol.ys, problems.relaxed(sol.ts, 0.5, -1.0)) < bound
-
-
-def test_new_numbers_do_not_recompile():
-    traces = []
-
-    def f(t, y, args):
-        traces.append(t)
-        return args * y
-
-    solve(Problem(0.5, 1.0, -1.0, f, 0.1), 1.0, 64)
-    before = len(traces)
-    solve(Problem(0.7, 2, np.float32(-3), f, 0.2), 2, 64, t0=0.5)
-    solve(Problem(jnp.array(1), jnp.array(2.0), 0, f, -0.3), jnp.array(2.0), 64)
-    assert len(traces) == before
 
 
 def test_a_problem_is_a_pytree_of_arrays():

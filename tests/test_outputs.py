@@ -66,6 +66,15 @@ def test_tolerance_is_met(name, rtol):
     assert error(ys, exact(ts)) < 10 * sol.stats["error_estimate"]
 
 
+def test_an_absolute_tolerance():
+    problem = jfde.Problem(0.9, 1000.0, -1e6)
+    loose, tight = (jfde.solve(problem, 1, atol=atol) for atol in (1e-2, 1e-6))
+    assert loose.stats["steps"] < tight.stats["steps"]
+    assert error(tight.ys, 1000 * relaxed(tight.ts, 0.9, -1e6)) < 1e-6
+    both = jfde.solve(problem, 1, rtol=1e-12, atol=1e-2)
+    assert both.stats["steps"] == loose.stats["steps"]
+
+
 def test_tolerance_refines_past_an_unstable_mesh():
     problem = jfde.Problem(0.8, 1, 0, problems.linear, -100.0)
     sol = jfde.solve(problem, 1, rtol=1e-2)

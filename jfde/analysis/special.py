@@ -8,16 +8,16 @@ by the trapezoid rule on a parabola round the negative axis, plus the residues o
 s^alpha = z that lie outside it. The parabola is chosen for each z to stay clear of those poles.
 """
 
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jfde.support import inputs
-from jfde.support.precision import standard_arithmetic
+from jfde.support import inputs, memory
+from jfde.support.programs import compiled
 
 _SERIES_RADIUS = 0.5
 _SERIES_TERMS = 64
@@ -36,11 +36,13 @@ def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
     alpha, beta = inputs.real_array("alpha", alpha), inputs.real_array("beta", beta)
     if not inputs.is_traced(alpha) and np.any((alpha <= 0) | (alpha > 2)):
         raise ValueError(f"alpha must lie in (0, 2], not {alpha}.")
+    needed = math.prod(np.broadcast_shapes(z.shape, alpha.shape, beta.shape)) * z.dtype.itemsize
+    remedy = "Check that they are meant to broadcast, and evaluate them in parts."
+    memory.check(needed, max(memory.MAX_BYTES, z.nbytes), "z, alpha and beta", remedy)
     return _broadcast(z, alpha, beta)
 
 
-@jax.jit
-@standard_arithmetic()
+@compiled
 def _broadcast(z: Array, alpha: Array, beta: Array) -> Array:
     shape = jnp.broadcast_shapes(z.shape, alpha.shape, beta.shape)
     flat = [jnp.broadcast_to(x, shape).ravel() for x in (z, alpha, beta)]

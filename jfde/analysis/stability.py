@@ -8,7 +8,6 @@ the curve that z traces as xi goes round that circle.
 import functools
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,13 +16,15 @@ from jfde.imex import request
 from jfde.imex.scheme.convolution import Convolution, series_inverse
 from jfde.imex.scheme.history import History
 from jfde.imex.scheme.methods import IMEX, Method
-from jfde.support import drawing, inputs
-from jfde.support.precision import standard_arithmetic
+from jfde.support import drawing, inputs, memory
+from jfde.support.precision import real_dtype
+from jfde.support.programs import compiled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LONGEST_LAG = 2**40
+_COPIES = 16  # of a column that its inversion by FFT holds, roughly
 
 
 def boundary(alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
@@ -31,8 +32,8 @@ def boundary(alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
 
     Where the curve crosses itself, `is_stable` tells which of its loops are stable.
     """
-    memory, weights = _symbols(*_checked(alpha, kappa, method), method)
-    return memory / weights
+    history, weights = _symbols(*_checked(alpha, kappa, method), method)
+    return history / weights
 
 
 def is_stable(z: Any, alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
@@ -47,6 +48,8 @@ def contraction_factor(
     t1: Any,
     steps: int,
     method: Method = IMEX(1),
+    *,
+    max_bytes: float = memory.MAX_BYTES,
 ) -> Array:
     """The factor (5.2) for the interval [0, t1]. Below 1, Picard is sure to converge.
 
@@ -57,14 +60,21 @@ def contraction_factor(
         t1: the length of the interval. The factor of any window within it is no larger.
         steps: the number of steps.
         method: the scheme.
+        max_bytes: as for `solve`.
     """
     alpha, _ = _checked(alpha, 0.0, method)
     steps = inputs.count("steps", steps)
     lam = inputs.array("lam", lam)
     if lam.ndim > 1:
         raise ValueError("lam must be a scalar or a vector of elementwise values, not a matrix.")
-    step = inputs.real_scalar("t1", t1) / steps
-    return _response(alpha, lam, step, steps, method) * inputs.real_scalar("lipschitz", lipschitz)
+    t1, lipschitz = inputs.real_scalar("t1", t1), inputs.real_scalar("lipschitz", lipschitz)
+    if not inputs.is_traced(t1) and t1 <= 0:
+        raise ValueError(f"t1 is the length of the interval, so it must be positive, not {t1}.")
+    if not inputs.is_traced(lipschitz) and lipschitz < 0:
+        raise ValueError(f"lipschitz bounds |df/dy|, so it cannot be negative. Pass {-lipschitz}.")
+    needed = _COPIES * steps * lam.size * real_dtype().itemsize
+    memory.check_steps(needed, memory.checked_limit(max_bytes))
+    return _response(alpha, lam, t1 / steps, steps, method) * abs(lipschitz)
 
 
 def plot(
@@ -107,25 +117,23 @@ def _circle_offsets() -> np.ndarray:
     return -np.expm1(1j * np.concatenate([upper, -upper[-2::-1]]))
 
 
-@eqx.filter_jit
-@standard_arithmetic()
+@compiled
 def _symbols(alpha: Array, kappa: Array, method: Method) -> tuple[Array, Array]:
     """The generating functions of both sides of the scheme, round the unit circle."""
     offsets = _circle_offsets()
     xi, step = 1 - offsets, method.weights(alpha, 1.0)
-    memory = History(alpha[None], method.p, _LONGEST_LAG).symbol(offsets)[:, 0]
+    history = History(alpha[None], method.p, _LONGEST_LAG).symbol(offsets)[:, 0]
     on_f = step.f_new + step.f_now * xi + step.f_old * xi**2
-    return memory, step.lam_new + step.lam_now * xi + kappa * on_f
+    return history, step.lam_new + step.lam_now * xi + kappa * on_f
 
 
-@eqx.filter_jit
-@standard_arithmetic()
+@compiled
 def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: Method) -> Array:
-    memory, weights = _symbols(alpha, kappa, method)
+    history, weights = _symbols(alpha, kappa, method)
 
     def has_no_root(z: Array) -> Array:
         """By the argument principle: the characteristic function does not wind round zero."""
-        values = memory - z * weights
+        values = history - z * weights
         turns = jnp.sum(jnp.angle(values[1:] * values[:-1].conj())) / (2 * jnp.pi)
         return abs(turns) < 0.5
 
@@ -133,8 +141,7 @@ def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: Method) ->
     return stable | (z == 0)
 
 
-@eqx.filter_jit
-@standard_arithmetic()
+@compiled
 def _response(alpha: Array, lam: Any, step: Any, steps: int, method: Method) -> Array:
     """The largest row sum of the Toeplitz matrix that takes f to y."""
     weights = method.weights(alpha, step)

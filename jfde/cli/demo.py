@@ -50,5 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         shown = np.linspace(0, arguments.steps, 60).astype(int)
         points, curve = (solution.ts[shown], solution.ys[shown]), (solution.ts, _exact(solution.ts))
-        labels = ("jfde", "exact", "error")
-        drawing.comparison(points, curve, errors[shown], labels, equation, arguments.plot)
+        curves = [drawing.Curve("jfde, exact", points, curve, errors[shown])]
+        drawing.comparison(
+            curves, drawing.Labels("t", "y", "error", title=equation), arguments.plot
+        )

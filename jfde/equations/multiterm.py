@@ -2,26 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.field import Function, as_pytree_function, typed_field, with_traced_floats
+from jfde.equations.field import Field, read_field
+from jfde.equations.functions import Function, stored, with_traced_floats
+from jfde.equations.names import aligned
 from jfde.equations.state import Layout, as_state
-from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, System
+from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
 from jfde.support import inputs
 
 
 class MultiTerm(Equation):
-    """The equation that `multiterm` returns.
-
-    Its unknowns are the m whole derivatives y, y', ... and one w_i = D^(a_i) y per term. Each w_i
-    is a fractional integral of the next whole derivative, or of the highest term if none lies
-    between. That structure needs no sorting, so the orders can be traced.
-    """
+    """The equation that `multiterm` returns."""
 
     orders: Array
     coefficients: Array
@@ -29,22 +26,36 @@ class MultiTerm(Equation):
     f: Function | None
     args: Any
 
+    def snapshot(self) -> Snapshot:
+        numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))
+        field = read_field(self.f, self.args, self.initial[0], any(map(np.iscomplexobj, numbers)))
+        return Snapshot(_Terms(self.orders, self.coefficients, self.initial), field)
+
+
+class _Terms(NamedTuple):
+    """The unknowns are the m whole derivatives y, y', ... and one w_i = D^(a_i) y per term.
+
+    Each w_i is a fractional integral of the next whole derivative, or of the highest term if none
+    lies between. That structure needs no sorting, so the orders can be traced.
+    """
+
+    orders: Array
+    coefficients: Array
+    initial: tuple[Any, ...]
+
     @property
-    def unknowns(self) -> int:
-        return Layout.of(self.initial[0]).size * (len(self.initial) + len(self.orders))
+    def width(self) -> int:
+        return len(self.initial) + len(self.orders)
 
     def orders_and_range(self) -> tuple[Array, Array, Array]:
         m, is_top = len(self.initial), self.orders == self.orders.max()
         lowest = jnp.where(is_top, m - 1 + SMALLEST_FITTED_ORDER, 0)
         return self.orders, lowest, jnp.full_like(self.orders, m)
 
-    def system(self) -> System:
-        numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))
-        complex_data = any(map(jnp.iscomplexobj, numbers))
-        field, dtype = typed_field(self.f, self.args, self.initial[0], complex_data)
+    def system(self, field: Field) -> System:
         layout, m = field.layout, len(self.initial)
         whole = [jnp.broadcast_to(layout.spread(y), layout.size) for y in self.initial]
-        u0 = jnp.pad(jnp.stack(whole, axis=1), ((0, 0), (0, len(self.orders)))).astype(dtype)
+        u0 = jnp.pad(jnp.stack(whole, axis=1), ((0, 0), (0, len(self.orders)))).astype(layout.dtype)
         alpha, lam, shares = _reduce(self.orders, self.coefficients, m)
         valid = jnp.all(self.orders >= 0) & (jnp.ceil(self.orders.max()) == m)
         valid &= jnp.all(jnp.isfinite(shares))
@@ -95,7 +106,7 @@ def multiterm(
     if isinstance(orders, np.ndarray):
         _check_terms(orders, coefficients, len(values))
     orders, coefficients, values = jax.tree.map(jnp.asarray, (orders, coefficients, values))
-    return MultiTerm(orders, coefficients, values, as_pytree_function(f), with_traced_floats(args))
+    return MultiTerm(orders, coefficients, values, stored("f", f), with_traced_floats(args))
 
 
 def _initial_values(initial: Any) -> tuple[Any, ...]:
@@ -104,7 +115,8 @@ def _initial_values(initial: Any) -> tuple[Any, ...]:
     if not values:
         raise ValueError("initial is empty. Pass (y, y', ...) at t0.")
     y0 = as_state("initial", values[0])
-    return (y0, *(Layout.of(y0).per_component("initial", value) for value in values[1:]))
+    slopes = [aligned(value, values[0]) for value in values[1:]]
+    return (y0, *(Layout.of(y0).per_component("initial", slope) for slope in slopes))
 
 
 def _check_terms(orders: np.ndarray, coefficients: inputs.Numbers, given: int) -> None:

@@ -1,21 +1,17 @@
 """The initial value problem D^alpha y = lam y + f(t, y, args)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.field import (
-    Field,
-    Function,
-    as_pytree_function,
-    typed_field,
-    with_traced_floats,
-)
+from jfde.equations.field import Field, read_field
+from jfde.equations.functions import Function, stored, with_traced_floats
+from jfde.equations.names import aligned, aligned_matrix
 from jfde.equations.state import Layout, as_state
-from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, System
+from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
 from jfde.support import inputs
 
 
@@ -49,39 +45,50 @@ class Problem(Equation):
         args: Any = None,
         dy0: Any = None,
     ) -> None:
-        y0 = as_state("y0", y0)
-        layout = Layout.of(y0)
-        alpha = layout.per_component("alpha", alpha)
-        _check_orders(alpha, dy0 is not None)
-        dy0 = None if dy0 is None else layout.per_component("dy0", dy0)
-        numbers = jax.tree.map(jnp.asarray, (alpha, y0, _linear_part(lam, layout), dy0))
-        self.alpha, self.y0, self.lam, self.dy0 = numbers
-        self.f = as_pytree_function(f)
+        terms = jax.tree.map(jnp.asarray, _checked_terms(alpha, y0, lam, dy0))
+        self.alpha, self.y0, self.lam, self.dy0 = terms
+        self.f = stored("f", f)
         self.args = with_traced_floats(args)
 
+    def snapshot(self) -> Snapshot:
+        # `eqx.tree_at` and `vmap` make problems without the constructor, so check again.
+        terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0)
+        complex_data = any(map(np.iscomplexobj, jax.tree.leaves((terms.lam, terms.dy0))))
+        return Snapshot(terms, read_field(self.f, self.args, terms.y0, complex_data))
+
+
+class _Terms(NamedTuple):
+    alpha: Any
+    y0: Any
+    lam: Any
+    dy0: Any
+
     @property
-    def unknowns(self) -> int:
-        size = sum(np.size(leaf) for leaf in jax.tree.leaves(self.y0))
-        return size if self.dy0 is None else 2 * size
+    def width(self) -> int:
+        return 1 if self.dy0 is None else 2
 
     def orders_and_range(self) -> tuple[Array, Array, Array]:
         orders = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self.alpha)])
-        highest = 1.0 if self.dy0 is None else 2.0
-        return orders, jnp.full_like(orders, SMALLEST_FITTED_ORDER), jnp.full_like(orders, highest)
+        lowest = jnp.full_like(orders, SMALLEST_FITTED_ORDER)
+        return orders, lowest, jnp.full_like(orders, self.width)
 
-    def system(self) -> System:
-        # `eqx.tree_at` and `vmap` make problems without the constructor, so run it again.
-        own = Problem(self.alpha, self.y0, self.lam, self.f, self.args, self.dy0)
-        complex_data = any(map(jnp.iscomplexobj, jax.tree.leaves((own.lam, own.dy0))))
-        field, dtype = typed_field(own.f, own.args, own.y0, complex_data)
+    def system(self, field: Field) -> System:
         layout = field.layout
-        alpha, y0 = layout.spread(own.alpha), layout.ravel(own.y0).astype(dtype)
-        lam = (
-            own.lam[None] if _is_matrix(own.lam, layout) else layout.spread(own.lam)[:, None, None]
-        )
-        if own.dy0 is not None:
-            return _with_velocity(alpha, y0, layout.spread(own.dy0), lam, field)
+        alpha, y0 = layout.spread(self.alpha), layout.ravel(self.y0).astype(layout.dtype)
+        is_matrix = _is_matrix(self.lam, layout)
+        lam = self.lam[None] if is_matrix else layout.spread(self.lam)[:, None, None]
+        if self.dy0 is not None:
+            return _with_velocity(alpha, y0, layout.spread(self.dy0), lam, field)
         return System(alpha, y0, lam, field, jnp.all((alpha > 0) & (alpha <= 1)), layout)
+
+
+def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _Terms:
+    state = as_state("y0", y0)
+    layout = Layout.of(state)
+    alpha = layout.per_component("alpha", aligned(alpha, y0))
+    _check_orders(alpha, dy0 is not None)
+    dy0 = None if dy0 is None else layout.per_component("dy0", aligned(dy0, y0))
+    return _Terms(alpha, state, _linear_part(aligned(lam, y0), y0, layout), dy0)
 
 
 def _check_orders(alpha: Any, has_dy0: bool) -> None:
@@ -102,7 +109,9 @@ def _is_matrix(lam: Any, layout: Layout) -> bool:
     return is_vector and getattr(lam, "shape", None) == (layout.size, layout.size)
 
 
-def _linear_part(lam: Any, layout: Layout) -> Any:
+def _linear_part(lam: Any, y0: Any, layout: Layout) -> Any:
+    if layout.size > 1 and _is_matrix(lam, layout):
+        lam = aligned_matrix(lam, y0, layout)
     if layout.is_array or hasattr(lam, "shape"):
         lam = inputs.array("lam", lam)
     if _is_matrix(lam, layout):

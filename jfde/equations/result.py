@@ -1,7 +1,7 @@
 """How a solve ended, in words that name the cause and the remedy."""
 
 import enum
-import functools
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -73,21 +73,20 @@ _MESSAGES = {
 }
 
 
-class SolveError(RuntimeError):
-    """A solve failed with `throw=True`. Under a JAX transformation its text reaches the caller
-    inside JAX's own runtime error."""
-
-
 class Result(eqx.Module):
     """A `Status` that can be traced and batched, with the time at which a failure happened."""
 
     code: Array
     time: Array  # t1 on success
 
+    __array_ufunc__ = None  # so that NumPy leaves `number == result` to `__eq__`
+
     @property
     def status(self) -> Status:
         """The status of a single, finished solve."""
-        return Status(int(self.code))
+        if self.code.size != 1:
+            raise TypeError("A batch has a status for each member. Index it, or use result.code.")
+        return Status(self.code.item())
 
     @property
     def message(self) -> str:
@@ -99,11 +98,24 @@ class Result(eqx.Module):
             return text
         return f"{np.count_nonzero(codes)} of {codes.size} solves failed. Member {first}: {text}"
 
+    def __len__(self) -> int:
+        if not self.code.ndim:
+            raise TypeError("This is the result of a single solve, which has no members.")
+        return len(self.code)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return map(self.__getitem__, range(len(self)))
+
     def __getitem__(self, index: Any) -> "Result":
+        if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
+            raise IndexError(f"There is no member {index} in a batch of {len(self)}.")
         return Result(self.code[index], self.time[index])
 
     def __eq__(self, other: object) -> Any:
-        return self.code == (other.code if isinstance(other, Result) else _as_code(other))
+        return self.code == (other.code if isinstance(other, Result) else _as_codes(other))
 
     def __ne__(self, other: object) -> Any:
         return jnp.logical_not(self == other)
@@ -118,30 +130,7 @@ class Result(eqx.Module):
         return self.message
 
 
-def _as_code(status: object) -> int:
-    return int(status) if isinstance(status, int) else -1
-
-
-def raise_on_failure(result: Result, values: Any) -> Any:
-    """Return `values`, or raise. Traced values come back tied to a check that runs with them."""
-    if not isinstance(result.code, jax.core.Tracer):
-        _check(result.code, result.time)
-        return values
-    passed = jax.pure_callback(
-        _check,
-        jax.ShapeDtypeStruct((), bool),
-        result.code,
-        jax.lax.stop_gradient(result.time),
-        vmap_method="broadcast_all",
-    )
-    return jax.tree.map(functools.partial(_only_if, passed), values)
-
-
-def _only_if(passed: Array, leaf: Array) -> Array:
-    return jnp.where(passed, leaf, jnp.zeros_like(leaf))
-
-
-def _check(code: Any, time: Any) -> np.ndarray:
-    if np.any(np.asarray(code)):
-        raise SolveError(f"{Result(code, time).message} (throw=False returns this as a status.)")
-    return np.ones(np.shape(code), bool)
+def _as_codes(status: object) -> Any:
+    """A status, a number or an array of them as codes; anything else as one that matches none."""
+    codes: Any = np.asarray(status) if isinstance(status, int | list | tuple) else status
+    return codes if getattr(getattr(codes, "dtype", None), "kind", "O") in "iuf" else -1

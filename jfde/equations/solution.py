@@ -4,12 +4,13 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jfde.equations.result import Result, Status
 from jfde.equations.times import check_inside
-from jfde.support import inputs
+from jfde.support import inputs, memory
 
 
 class Trajectory(eqx.Module):
@@ -57,4 +58,7 @@ class Solution(eqx.Module):
         for _ in range(self._trajectory.t0.ndim):  # the solution of a batch
             evaluate = eqx.filter_vmap(evaluate, in_axes=(0, None))
         check_inside("t", ts, self._trajectory.t0, self._trajectory.t1)
+        leaves = jax.tree.leaves(self.ys)
+        needed = ts.size * sum(leaf.nbytes for leaf in leaves) / self.ts.shape[-1]
+        memory.check(needed, memory.MAX_BYTES, "So many times t", "Evaluate them in parts.")
         return evaluate(self._trajectory, jnp.asarray(ts))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jfde.support import inputs
+from jfde.support.precision import complex_dtype, real_dtype
 
 
 def as_state(name: str, value: Any) -> Any:
@@ -40,6 +41,18 @@ class Layout:
     @property
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.structure)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the flat vector."""
+        return real_dtype() if all(self.real_leaves) else complex_dtype()
+
+    def example(self) -> Any:
+        """The shapes and types of a state, to trace functions with."""
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(shape, real_dtype() if real else complex_dtype())
+            for shape, real in zip(self.shapes, self.real_leaves, strict=True)
+        )
 
     def describe(self) -> str:
         """The shape, or the pytree of shapes, for messages."""

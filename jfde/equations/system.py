@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,21 +33,40 @@ class System(eqx.Module):
         return len(self.u0) // self.layout.size
 
 
+class Terms(Protocol):
+    """The numbers of an equation."""
+
+    @property
+    def width(self) -> int:
+        """The unknowns for each component of the state."""
+
+    def system(self, field: Field) -> System:
+        """The equivalent system."""
+
+    def orders_and_range(self) -> tuple[Array, Array, Array]:
+        """The orders as a vector, and the lowest and highest value that a fit may give each."""
+
+
+class Snapshot(eqx.Module):
+    """An equation with its functions read, so that it is nothing but arrays and their structure."""
+
+    terms: Terms
+    field: Field
+
+    @property
+    def unknowns(self) -> int:
+        return self.field.layout.size * self.terms.width
+
+    def system(self) -> System:
+        return self.terms.system(self.field)
+
+
 class Equation(eqx.Module):
     """Whatever `solve` accepts."""
 
     @abc.abstractmethod
-    def system(self) -> System:
-        """The equivalent system."""
-
-    @property
-    @abc.abstractmethod
-    def unknowns(self) -> int:
-        """The length of that system's vector."""
-
-    @abc.abstractmethod
-    def orders_and_range(self) -> tuple[Array, Array, Array]:
-        """The orders as a vector, and the lowest and highest value that a fit may give each."""
+    def snapshot(self) -> Snapshot:
+        """The equation, with whatever its functions read at this moment."""
 
 
 class GroupedField(eqx.Module):

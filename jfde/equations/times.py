@@ -7,6 +7,8 @@ import numpy as np
 from jfde.support import inputs
 from jfde.support.precision import roundoff
 
+_NOT_A_SPAN = "It is the final time alone: pass the start as t0=, and output times as ts=."
+
 
 class Times(NamedTuple):
     """The interval, and the output times unless they are the uniform grid."""
@@ -25,7 +27,7 @@ def checked_times(t0: Any, t1: Any, ts: Any) -> Times:
     if t1 is None and ts is None:
         raise ValueError("t1 is missing. Pass the final time t1, or the output times ts.")
     name = "t1" if t1 is not None else "The last of ts"
-    t1 = inputs.real_scalar("t1", ts.max() if t1 is None else t1)
+    t1 = inputs.real_scalar("t1", ts.max() if t1 is None else t1, _NOT_A_SPAN)
     if not inputs.is_traced((t0, t1)) and t1 <= t0:
         raise ValueError(f"{name} must be greater than t0, but {t1} <= {t0}.")
     if ts is not None:

@@ -6,32 +6,69 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
+from jfde.fitting.search import Residuals
 from jfde.fitting.statistics import LocalModel
 from jfde.support.precision import real_dtype, roundoff
 
 _TWINS = 0.9995  # the correlation from which two parameters are all but one
+_NEGLIGIBLE, _TOLERABLE = 0.1, 0.5  # moves, in standard errors
 
 
 @dataclasses.dataclass(frozen=True)
 class Assessment:
+    names: list[str]
     stderr: np.ndarray
     correlation: np.ndarray
     converged: bool
-    resolved: bool  # whether a finer solve would leave the estimate where it is
+    settled: bool  # whether a finer solve would leave the estimate where it is
+    resolved: bool  # whether it would at least stay well inside its standard errors
     undetermined: np.ndarray
     on_bound: np.ndarray
-    reduced_chi_square: float
+    at_order_one: np.ndarray
+    excess: float  # of the residuals over sigma; 1 if their variance is not known
 
     @property
     def success(self) -> bool:
         return self.converged and self.resolved and not self.undetermined.any()
 
+    def remarks(self) -> Iterator[str]:
+        """A sentence for everything that the user should know before quoting the estimates."""
+        if not self.converged:
+            yield (
+                "The fit did not converge. Try other starting values or bounds, or more iterations."
+            )
+        elif not self.resolved:
+            yield "A finer solve would move the estimates. Use more steps, or method=jfde.Radau()."
+        if self.on_bound.any():
+            yield f"On a bound, where a standard error is only a guide: {self._of(self.on_bound)}."
+        if self.at_order_one.any():
+            yield (
+                f"The order stops at 1 for {self._of(self.at_order_one)}. To let it rise to 2, "
+                "give the Problem an initial slope dy0."
+            )
+        if self.undetermined.any():
+            yield (
+                f"The data cannot determine these parameters or tell them apart: "
+                f"{self._of(self.undetermined)}. Fix one of them, or measure more."
+            )
+        twins = (abs(self.correlation) - np.eye(len(self.names)) > _TWINS).any(axis=0)
+        if twins.any():
+            yield f"The data can barely tell these parameters apart: {self._of(twins)}."
+        if 2 < self.excess < np.inf:
+            yield (
+                f"The residuals are {self.excess:.3g} times as large as sigma says, "
+                "so the standard errors are too small. Check the model and sigma."
+            )
+
+    def _of(self, mask: ArrayLike) -> str:
+        chosen = [self.names[i] for i in np.flatnonzero(mask)]
+        return ", ".join(chosen[:8]) + (", ..." if len(chosen) > 8 else "")
+
 
 def assess(
-    objective: Objective,
-    finer_residuals: ArrayLike,
+    objective: Residuals,
+    finer_residuals: np.ndarray | None,
     parameters: Parameters,
     vector: np.ndarray,
     known_variance: bool,
@@ -40,50 +77,23 @@ def assess(
     point = vector.astype(real_dtype())
     residuals, jacobian = (np.asarray(a, float) for a in objective.linearised(point)[:2])
     on_bound = (vector <= parameters.lower) | (vector >= parameters.upper)
-    weights = objective.data.weights
-    freedom = np.count_nonzero(weights) * (len(residuals) // weights.size) - len(vector)
+    freedom = objective.count - len(vector)
     chi_square = float(residuals @ residuals / freedom) if freedom > 0 else np.inf
     local = LocalModel(np.nan_to_num(jacobian), 1.0 if known_variance else chi_square, on_bound)
-    sizes = np.maximum(abs(vector), 0.1 * parameters.scale)
-    floor = max(2e-5, 1e3 * roundoff())
+    floors = max(2e-5, 1e3 * roundoff()) * np.maximum(abs(vector), 0.1 * parameters.scale)
     remaining = np.clip(local.step(residuals), parameters.lower - vector, parameters.upper - vector)
-    change = np.asarray(finer_residuals, float) - residuals
-    resolved = np.isfinite(change).all() and local.is_negligible(local.step(change), sizes, floor)
-    converged = np.isfinite(jacobian).all() and local.is_negligible(remaining, sizes, 5 * floor)
+    change = (residuals if finer_residuals is None else finer_residuals) - residuals
+    move = local.size(local.step(change), floors) if np.isfinite(change).all() else np.inf
+    converged = np.isfinite(jacobian).all() and local.size(remaining, 5 * floors) <= _NEGLIGIBLE
     return Assessment(
+        parameters.names,
         local.stderr,
         local.correlation,
         bool(converged),
-        bool(resolved),
+        move <= _NEGLIGIBLE,
+        move <= _TOLERABLE,
         local.undetermined | (freedom < 0),
         on_bound,
-        chi_square,
+        vector == parameters.order_one,
+        chi_square**0.5 if known_variance else 1.0,
     )
-
-
-def remarks(found: Assessment, names: list[str], known_variance: bool) -> Iterator[str]:
-    """A sentence for everything that the user should know before quoting the estimates."""
-
-    def listed(mask: ArrayLike) -> str:
-        chosen = [names[i] for i in np.flatnonzero(mask)]
-        return ", ".join(chosen[:8]) + (", ..." if len(chosen) > 8 else "")
-
-    if not found.converged:
-        yield "The fit did not converge. Try other starting values or bounds, or more iterations."
-    elif not found.resolved:
-        yield "A finer solve would move the estimates. Use more steps."
-    if found.on_bound.any():
-        yield f"On a bound, where a standard error is only a guide: {listed(found.on_bound)}."
-    if found.undetermined.any():
-        yield (
-            f"The data cannot determine these parameters or tell them apart: "
-            f"{listed(found.undetermined)}. Fix one of them, or measure more."
-        )
-    twins = (abs(found.correlation) - np.eye(len(names)) > _TWINS).any(axis=0)
-    if twins.any():
-        yield f"The data can barely tell these parameters apart: {listed(twins)}."
-    if known_variance and 4 < found.reduced_chi_square < np.inf:
-        yield (
-            f"The residuals are {found.reduced_chi_square**0.5:.3g} times as large as sigma says, "
-            "so the standard errors are too small. Check the model and sigma."
-        )

@@ -1,12 +1,14 @@
 """Measurements as they come, turned into a table with weights."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jfde.equations.state import as_table
-from jfde.support import inputs
+from jfde.equations.names import entry_names
+from jfde.equations.state import Layout, as_table
+from jfde.support import foreign, inputs
 
 
 class Data(NamedTuple):
@@ -14,54 +16,93 @@ class Data(NamedTuple):
 
     ts: Any
     values: Any
-    weights: Any
+    weights: Any  # of complex values: the real part's and the imaginary part's, as one number
 
 
-def as_measurements(name: str, ys: Any) -> Any:
-    """`ys` as a pytree of arrays in which NaN may stand."""
+class Measurements(NamedTuple):
+    """The data of one experiment, and the form in which the user gave them."""
 
-    def convert(leaf: Any) -> np.ndarray:
-        return np.asarray(inputs.array(name, leaf, finite=False))
+    data: Data
+    layout: Layout  # of one row
+    names: list[str]  # of the columns
+    reordered: bool  # whether that is not the order in which they were written
 
-    return jax.tree.map(convert, ys, is_leaf=inputs.is_list_of_numbers)
+    def shaped(self, table: Any) -> Any:
+        """A table with a row per time, in the structure of the measurements."""
+        return self.layout.unravel(table)
 
 
-def prepare_data(ts: Any, ys: Any, sigma: Any, t0: float) -> Data:
-    """Check and tabulate. `ys` comes from `as_measurements`."""
+def prepare_measurements(ts: Any, ys: Any, sigma: Any) -> Measurements:
     ts = np.asarray(inputs.real_array("ts", ts, finite=False))
-    shapes = [leaf.shape for leaf in jax.tree.leaves(ys)]
+    arrays = _as_arrays("ys", ys)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     if ts.ndim != 1 or not shapes or any(shape[:1] != ts.shape for shape in shapes):
         raise ValueError(
             f"ys must have one row for each of ts, but their shapes are {shapes} and {ts.shape}."
         )
-    values = as_table(ys)
+    values, names = as_table(arrays), _column_names(ys, arrays)
     if np.isinf(ts).any() or np.isinf(values).any():
         raise ValueError("ts and ys must not hold infinity. Mark a missing value with NaN.")
     present = ~np.isnan(values) & ~np.isnan(ts)[:, None]
     used = present.any(axis=1)
     if not used.any():
         raise ValueError("ys holds no measurement: every value, or its time, is NaN.")
-    if ts[used].min() < t0 or ts[used].max() == t0:
+    weights = _weights(_deviations(sigma, arrays, names), present, np.iscomplexobj(values))
+    data = Data(np.where(used, ts, ts[used].max()), np.where(present, values, 0), weights)
+    layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], arrays))
+    return Measurements(data, layout, names, type(ys) is dict and list(ys) != sorted(ys))
+
+
+def check_origin(ts: np.ndarray, t0: float) -> None:
+    if ts.min() < t0 or ts.max() == t0:
         raise ValueError(
             f"ts must start at or after t0 = {t0:g} and go beyond it, but it reaches from "
-            f"{ts[used].min():g} to {ts[used].max():g}. Drop the earlier rows, or pass t0."
+            f"{ts.min():g} to {ts.max():g}. Drop the earlier rows, or pass t0."
         )
-    deviations = np.where(present, _deviations(sigma, ys), np.inf)
-    if not np.all((deviations[present] > 0) & np.isfinite(deviations[present])):
-        raise ValueError("sigma must be positive and finite wherever ys has a value.")
-    return Data(np.where(used, ts, t0), np.where(present, values, 0), 1 / deviations)
 
 
-def _deviations(sigma: Any, ys: Any) -> np.ndarray:
+def _as_arrays(name: str, ys: Any) -> Any:
+    """`ys` as a pytree of arrays in which NaN may stand."""
+
+    def is_array(value: Any) -> bool:
+        """A list of numbers is one even if it has gaps."""
+        return isinstance(value, list) and all(
+            foreign.is_missing(x) or inputs.is_scalar(x) or is_array(x) for x in value
+        )
+
+    return jax.tree.map(lambda x: np.asarray(inputs.array(name, x, False)), ys, is_leaf=is_array)
+
+
+def _column_names(ys: Any, arrays: Any) -> list[str]:
+    own = [ys.name] if foreign.is_series(ys) and ys.name else foreign.column_names(ys)
+    return entry_names(arrays, skip=1) if own is None else list(map(str, own))
+
+
+def _deviations(sigma: Any, ys: Any, names: list[str]) -> np.ndarray:
     def like(deviation: np.ndarray, leaf: np.ndarray) -> np.ndarray:
         if deviation.shape == leaf.shape[:1]:  # one per time, for all components
             deviation = deviation.reshape(-1, *[1] * (leaf.ndim - 1))
-        return np.broadcast_to(deviation.real, leaf.shape)
+        return np.broadcast_to(deviation, leaf.shape)
 
-    sigma = as_measurements("sigma", 1.0 if sigma is None else sigma)
+    sigma = foreign.by_name(1.0 if sigma is None else sigma)
+    keys = sigma if isinstance(sigma, Mapping) else foreign.column_names(sigma) or ()
+    if set(keys) == set(names):
+        sigma, ys = tuple(sigma[name] for name in names), tuple(as_table(ys).T)
+    sigma = _as_arrays("sigma", sigma)
     try:
         if isinstance(sigma, np.ndarray):
             return as_table(jax.tree.map(lambda leaf: like(sigma, leaf), ys))
         return as_table(jax.tree.map(like, sigma, ys))
     except ValueError:
         raise ValueError("sigma must be a scalar, one value per time, or shaped like ys.") from None
+
+
+def _weights(deviations: np.ndarray, present: np.ndarray, is_complex: bool) -> np.ndarray:
+    """A complex sigma gives the imaginary part a deviation of its own."""
+    parts = np.stack(
+        [deviations.real, np.where(deviations.imag, abs(deviations.imag), deviations.real)]
+    )
+    if not np.all((parts[:, present] > 0) & np.isfinite(parts[:, present])):
+        raise ValueError("sigma must be positive and finite wherever ys has a value.")
+    real, imaginary = 1 / np.where(present, parts, np.inf)
+    return real + 1j * imaginary if is_complex else real

@@ -1,8 +1,6 @@
 """The weighted residuals of a model, and their derivatives through the solver."""
 
-import contextlib
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,127 +9,104 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Result
-from jfde.equations.state import Layout
 from jfde.equations.times import Times
 from jfde.fitting.data import Data
-from jfde.fitting.parameters import Model, Packing
-from jfde.imex.compiled import solve_on_mesh
-from jfde.imex.engines.options import Engine
-from jfde.imex.integrate import Setup
-from jfde.imex.request import earliest_output
-from jfde.imex.scheme.mesh import graded_mesh
-from jfde.imex.scheme.methods import Method
-from jfde.support import inputs
-from jfde.support.precision import standard_arithmetic
+from jfde.fitting.experiments import Study
+from jfde.fitting.resolution import OnMesh, Resolution
+from jfde.support.programs import compiled
+from jfde.support.tracing import Traced
 
 _COLUMNS_AT_ONCE = 16
 
 
-class Observer(eqx.Module):
-    """Picks what was measured out of the states, as a table with a row per time."""
+class Outcome(NamedTuple):
+    """The model at one point."""
 
-    observe: Any
-    columns: int = eqx.field(static=True)
-
-    def __call__(self, states: Any) -> Array:
-        measured = self._measure(states)
-        if (found := _columns(measured)) != self.columns:
-            raise ValueError(
-                f"ys has {self.columns} values per time, but the model gives {found}. "
-                "Use observe to say what was measured."
-            )
-        return jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(measured)])
-
-    def _measure(self, states: Any) -> Any:
-        if self.observe is None:
-            return states
-        if isinstance(self.observe, str):
-            return states[self.observe]
-        if not callable(self.observe):
-            return jax.vmap(self._select)(states)
-        # A function of one state; failing that, of all states with time first.
-        with contextlib.suppress(IndexError):
-            measured = jax.vmap(self.observe)(states)
-            if _columns(measured) == self.columns:
-                return measured
-        measured = self.observe(states)
-        times = len(jax.tree.leaves(states)[0])
-        if all(leaf.shape[:1] == (times,) for leaf in jax.tree.leaves(measured)):
-            return measured
-        return jax.vmap(self.observe)(states)
-
-    def _select(self, state: Any) -> Array:
-        flat = Layout.of(state).ravel(state)
-        indices = np.asarray(self.observe)
-        if indices.dtype.kind != "i" or np.any((indices >= len(flat)) | (indices < -len(flat))):
-            raise ValueError(
-                f"observe must be a function, or indices of the {len(flat)} components, "
-                f"not {self.observe}."
-            )
-        return flat[indices]
+    tables: list[Array]
+    result: Result  # the first failure, if any
+    steps: Array  # the most that a solve took
 
 
-def _columns(measured: Any) -> int:
-    return sum(leaf[0].size for leaf in jax.tree.leaves(measured))
-
-
-def prepare_observer(observe: Any, columns: int) -> Observer:
-    is_indices = isinstance(observe, list | np.ndarray | np.integer | Array)
-    return Observer(np.asarray(observe).tolist() if is_indices else observe, columns)
+class _Part(NamedTuple):
+    table: Traced
+    data: Data
+    t0: Any
+    solver: Any  # None for a formula
 
 
 class Objective(eqx.Module):
     """A model beside data. Only the arrays in it are traced, so other data reuse its programs."""
 
-    model: Model
-    packing: Packing
-    observer: Observer
-    data: Data
-    t0: inputs.Numbers
-    method: Method
-    engine: Engine
-    steps: int
-    earliest: float | None  # as for `graded_mesh`
+    equations: Traced
+    parts: list[_Part]
 
-    def refined(self) -> "Objective":
-        """The same with every step a quarter as long."""
-        return dataclasses.replace(self, steps=4 * self.steps)
+    @classmethod
+    def of(cls, study: Study, resolution: Resolution) -> "Objective":
+        parts = []
+        for each in study.experiments:
+            data = each.measured.data
+            times = Times(each.t0, data.ts.max(), data.ts)
+            solver = None if each.equation is None else resolution.solver(each.equation, times)
+            parts.append(_Part(each.table.traced, data, each.t0, solver))
+        return cls(study.equations, parts)
 
-    def covering(self, times: Times) -> "Objective":
-        """The same on a mesh that is accurate at the earliest of `times`."""
-        return dataclasses.replace(self, earliest=earliest_output(times))
+    @property
+    def has_mesh(self) -> bool:
+        """Whether the error of some solve is left for the fit to judge."""
+        return any(isinstance(part.solver, OnMesh) for part in self.parts)
 
-    @eqx.filter_jit
-    def predict(self, vector: Any, ts: Any) -> tuple[Array, Result]:
-        """The table of observed values at `ts`, and how the solve ended."""
-        # The interval is never shorter than the data's, so the mesh is the one that was checked.
-        t1 = jnp.maximum(jnp.max(ts), jnp.max(self.data.ts))
-        problem = self.model(self.packing(vector))
-        mesh = graded_mesh(self.steps, self.earliest, scale_start=True)
-        setup = Setup(mesh, self.method, self.engine, None)
-        solution = solve_on_mesh(problem, Times(self.t0, t1, ts), None, setup)
-        return self.observer(solution.ys), solution.result
+    @property
+    def norm(self) -> float:
+        """The size of the residuals of a model that is zero."""
+        sizes = [np.linalg.norm(part.data.weights.real * part.data.values) for part in self.parts]
+        return float(np.linalg.norm(sizes)) or 1.0
 
-    @eqx.filter_jit
-    def residuals(self, vector: Any) -> tuple[Array, tuple[Array, Result]]:
-        """Model minus data, weighted, as a real vector; and what `predict` returned."""
-        table, result = self.predict(vector, self.data.ts)
-        with standard_arithmetic():
-            misfit = jnp.where(self.data.weights > 0, table - self.data.values, 0)
-            flat = jnp.ravel(self.data.weights * misfit) + jnp.where(result.code, jnp.nan, 0)
-        real = jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
-        return real, (table, result)
+    @property
+    def count(self) -> int:
+        """How many real numbers were measured."""
+        return sum(
+            int(np.count_nonzero(part.data.weights)) * (1 + np.iscomplexobj(part.data.values))
+            for part in self.parts
+        )
 
-    @eqx.filter_jit
-    def linearised(self, vector: Any) -> tuple[Array, Array, Result]:
-        """The residuals, their Jacobian, and how the solve ended."""
+    @compiled
+    def residuals(self, vector: Any) -> tuple[Array, Outcome]:
+        """Model minus data, weighted, as a real vector. It is NaN if a solve failed."""
+        tables, result, steps = [], Result(jnp.array(0), jnp.zeros(())), jnp.array(0)
+        for part, equation in zip(self.parts, self.equations(vector), strict=True):
+            ts, states = part.data.ts, None
+            if equation is not None:
+                solution = part.solver(equation, Times(part.t0, jnp.max(ts), ts))
+                states, steps = solution.ys, jnp.maximum(steps, solution.stats["steps"])
+                result = _first_failure(result, solution.result)
+            tables.append(part.table(vector, ts, states))
+        flat = jnp.concatenate([_weighted(*pair) for pair in zip(tables, self.parts, strict=True)])
+        return flat + jnp.where(result.code, jnp.nan, 0), Outcome(tables, result, steps)
 
-        def along(direction: Array) -> tuple[Array, Array, Result]:
-            values, column, aux = jax.jvp(self.residuals, (vector,), (direction,), has_aux=True)
-            return values, column, aux[1]
+    @compiled
+    def linearised(self, vector: Any) -> tuple[Array, Array, Outcome]:
+        """The residuals, their Jacobian, and the rest of what `residuals` returns."""
+
+        def along(direction: Array) -> tuple[Array, Array, Outcome]:
+            return jax.jvp(self.residuals, (vector,), (direction,), has_aux=True)
 
         count = len(vector)
         width = min(count, _COLUMNS_AT_ONCE)
         directions = jnp.eye(count + -count % width, count).reshape(-1, width, count)
-        values, columns, results = lax.map(jax.vmap(along, out_axes=(None, 0, None)), directions)
-        return values[0], columns.reshape(-1, columns.shape[-1])[:count].T, results[0]
+        values, columns, outcomes = lax.map(jax.vmap(along, out_axes=(None, 0, None)), directions)
+        jacobian = columns.reshape(-1, columns.shape[-1])[:count].T
+        return values[0], jacobian, jax.tree.map(lambda leaf: leaf[0], outcomes)
+
+
+def _first_failure(earlier: Result, later: Result) -> Result:
+    failed = earlier.code != 0
+    return jax.tree.map(lambda a, b: jnp.where(failed, a, b), earlier, later)
+
+
+def _weighted(table: Array, part: _Part) -> Array:
+    weights = part.data.weights
+    misfit = jnp.where(weights != 0, table - part.data.values, 0)
+    if not jnp.iscomplexobj(misfit):
+        return jnp.ravel(weights * misfit)
+    across = weights.imag if jnp.iscomplexobj(weights) else weights
+    return jnp.ravel(jnp.stack([weights.real * misfit.real, across * misfit.imag]))

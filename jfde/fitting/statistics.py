@@ -30,6 +30,7 @@ class LocalModel:
         step = np.linalg.lstsq(self._columns * self._free, -residuals, rcond=self._cutoff)[0]
         return step / self._norms
 
-    def is_negligible(self, step: np.ndarray, sizes: np.ndarray, floor: float) -> bool:
-        """Whether a move is far inside the standard errors, or below `floor` times `sizes`."""
-        return bool(np.all(abs(step) <= np.maximum(0.1 * self.stderr, floor * sizes)))
+    def size(self, step: np.ndarray, floors: np.ndarray) -> float:
+        """A move in standard errors, leaving out its entries that are below `floors`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.max(np.where(abs(step) <= floors, 0, abs(step) / self.stderr)))

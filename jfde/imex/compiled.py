@@ -1,25 +1,23 @@
 """One solve on one mesh, as a single compiled program."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.result import Result, Status
 from jfde.equations.solution import Solution
-from jfde.equations.system import Equation
+from jfde.equations.system import Snapshot
 from jfde.equations.times import Times
 from jfde.imex.integrate import Setup, Task, Verdict, integrate
 from jfde.imex.safeguards.runaway import Finding, roughness
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.trajectory import MeshTrajectory
-from jfde.support.precision import standard_arithmetic
+from jfde.support.programs import compiled
 
 
-@eqx.filter_jit
-@standard_arithmetic()
+@compiled
 def solve_on_mesh(
-    problem: Equation,
+    problem: Snapshot,
     times: Times,
     corrections: Corrections | None,
     setup: Setup,

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,13 +47,8 @@ class Verdict(NamedTuple):
     efforts: Effort
 
 
-def integrate(setup: Setup, task: Task) -> tuple[Array, Verdict]:
-    """The values at all nodes, and how far they can be trusted."""
-    f = _hoisted(task.system.f, task.t0, task.system.u0)
-    return _integrate(setup, task._replace(system=dataclasses.replace(task.system, f=f)))
-
-
 def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
+    """The values at all nodes, and how far they can be trusted."""
     mesh, corrections = setup.mesh, task.corrections
     done = mesh.handover if corrections is None else starting_steps(corrections, setup.method.p)
     plan = plan_windows(setup.engine, task.system, mesh.steps - done)
@@ -66,10 +60,10 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     return us, Verdict(finding, uniform.efforts)
 
 
-_integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
+integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
 
 
-@functools.partial(_integrate.defjvp, symbolic_zeros=True)
+@functools.partial(integrate.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
 def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
     """The derivative of a failed solve is NaN where it is used, and zero where it is masked.
@@ -97,18 +91,3 @@ def _nan_unless_zero(change: Array) -> Array:
         return jnp.where(x != 0, jnp.nan, jnp.zeros_like(x))
 
     return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)
-
-
-class _Hoisted(eqx.Module):
-    """A traced function whose closed-over arrays are leaves, visible to derivative rules."""
-
-    jaxpr: Any = eqx.field(static=True)
-    consts: list[Array]
-
-    def __call__(self, t: Array, u: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.consts, t, u)[0]
-
-
-def _hoisted(f: Any, t: Array, u: Array) -> _Hoisted:
-    closed = jax.make_jaxpr(lambda t, u: f(t, u))(t, u)
-    return _Hoisted(closed.jaxpr, [jnp.asarray(c) for c in closed.consts])

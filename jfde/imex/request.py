@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfde.equations.system import Equation
+from jfde.equations.system import Snapshot
 from jfde.equations.times import Times
 from jfde.imex.engines.options import Auto, Engine, March, Picard
 from jfde.imex.engines.start import starting_steps
@@ -14,7 +14,7 @@ from jfde.imex.integrate import Setup
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh, graded_mesh
 from jfde.imex.scheme.methods import FAMM, IMEX, Method
-from jfde.support import inputs
+from jfde.support import inputs, memory
 from jfde.support.precision import real_dtype
 
 _DEFAULT_OCTAVES = 40  # of time before t1 that a mesh for `ts` resolves, at the least
@@ -67,7 +67,7 @@ def earliest_output(times: Times) -> float | None:
 class Request(NamedTuple):
     """The checked arguments of `solve`, but for the resolution."""
 
-    problem: Equation
+    problem: Snapshot
     times: Times
     method: Method
     corrections: Corrections | None
@@ -88,14 +88,7 @@ class Request(NamedTuple):
         return Setup(mesh, self.method, self.engine, self.report)
 
     def _check_memory(self, nodes: int) -> None:
-        needed = _COPIES * nodes * self.problem.unknowns * real_dtype().itemsize
-        if needed > self.max_bytes:
-            raise TooLargeError(
-                f"So many steps need about {needed / 2**30:.3g} GiB of memory for this problem, "
-                f"above the limit of {self.max_bytes / 2**30:.3g} GiB. "
-                "Use fewer steps, or raise max_bytes."
-            )
-
-
-class TooLargeError(ValueError):
-    """A solve would need more memory than `max_bytes`."""
+        window = getattr(self.engine, "window", None) or 0
+        outputs = 0 if self.times.ts is None else len(self.times.ts)
+        numbers = _COPIES * max(nodes, window, outputs) * self.problem.unknowns
+        memory.check_steps(numbers * real_dtype().itemsize, self.max_bytes)

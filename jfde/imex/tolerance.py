@@ -13,8 +13,9 @@ from jfde.equations.result import Result, Status
 from jfde.equations.solution import Solution
 from jfde.equations.state import as_table
 from jfde.imex.compiled import solve_on_mesh
-from jfde.imex.request import Request, TooLargeError
+from jfde.imex.request import Request
 from jfde.support import inputs
+from jfde.support.memory import TooLargeError
 
 _FIRST_STEPS = 256
 _REFINEMENT = 4  # a coarse ladder, since every rung is compiled

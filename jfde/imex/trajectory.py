@@ -10,7 +10,8 @@ from jax import Array
 from jfde.equations.solution import Trajectory
 from jfde.equations.state import Layout
 from jfde.imex.scheme.mesh import Mesh
-from jfde.support.precision import roundoff, standard_arithmetic
+from jfde.support.precision import roundoff
+from jfde.support.programs import compiled
 
 
 class MeshTrajectory(Trajectory):
@@ -31,8 +32,7 @@ class MeshTrajectory(Trajectory):
         near = (ts >= self.t0 - slack) & (ts <= self.t1 + slack)
         return positions - jax.lax.stop_gradient(jnp.where(near, excess, 0))
 
-    @eqx.filter_jit
-    @standard_arithmetic()
+    @compiled
     def at(self, ts: Array) -> Any:
         """The state at times of any shape."""
         flat = self.mesh.interpolate(self.values, self.positions(ts.ravel()), self.known)

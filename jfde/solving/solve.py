@@ -1,9 +1,8 @@
 """The entry point."""
 
-import math
 from typing import Any, Literal
 
-from jfde.equations.result import raise_on_failure
+from jfde.equations.raising import raise_on_failure
 from jfde.equations.solution import Solution
 from jfde.equations.system import Equation, check_equation
 from jfde.equations.times import checked_times
@@ -13,7 +12,7 @@ from jfde.imex.engines.options import Engine
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.methods import IMEX, Method
 from jfde.imex.tolerance import solve_to_tolerance
-from jfde.support import inputs
+from jfde.support import inputs, memory
 from jfde.support.precision import warn_if_single
 from jfde.support.progress import Bar
 
@@ -36,7 +35,7 @@ def solve(
     throw: bool = True,
     progress: bool = False,
     max_steps: int = 2**22,
-    max_bytes: float = 2**33,
+    max_bytes: float = memory.MAX_BYTES,
 ) -> Solution:
     """Solve a fractional initial value problem from `t0` to `t1`.
 
@@ -60,13 +59,13 @@ def solve(
     warn_if_single()
     check_equation(problem)
     asked = request.Request(
-        problem,
+        problem.snapshot(),
         checked_times(t0, t1, ts),
         request.checked_method(method),
         request.checked_corrections(corrections),
         request.checked_engine(engine),
         _BAR.report if progress else None,
-        max_bytes if max_bytes == math.inf else inputs.positive("max_bytes", max_bytes),
+        memory.checked_limit(max_bytes),
     )
     if rtol is None and atol is None:
         solution = _with_steps(asked, steps)

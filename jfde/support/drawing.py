@@ -2,8 +2,8 @@
 
 import os
 import pathlib
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Path = str | os.PathLike[str]
+
+_MOST_LABELS = 10
 
 
 def pyplot() -> Any:
@@ -38,37 +40,71 @@ def _finish(figure: "Figure", path: Path | None) -> "Figure":
     return figure
 
 
+class Curve(NamedTuple):
+    """Points, the line that should pass through them, and their differences."""
+
+    label: str
+    points: tuple[Any, Any]
+    line: tuple[Any, Any]
+    differences: Any
+
+
+class Labels(NamedTuple):
+    x: str
+    y: str
+    differences: str
+    note: str = ""  # such as the estimates
+    title: str = ""
+
+
 def spans_decades(values: np.ndarray) -> bool:
-    """Whether values are spread so unevenly that they need a logarithmic axis."""
+    """Whether values need a logarithmic axis: they cover decades, and are not evenly spaced."""
     positive = values[values > 0]
-    return bool(len(positive) > 1 and np.median(positive) < 0.1 * positive.max())
+    if len(positive) < 2 or values.min() < 0 or positive.max() < 50 * positive.min():
+        return False
+    return bool(np.median(positive) < 0.3 * positive.max() or len(positive) == len(values))
 
 
-def comparison(
-    points: tuple[Any, Any],
-    curve: tuple[Any, Any],
-    differences: Any,
-    labels: tuple[str, str, str],
-    title: str,
-    path: Path | None,
-) -> "Figure":
-    """Points and a curve above, their differences below. `labels` names those three."""
+def fine_grid(xs: np.ndarray, logarithmic: bool = True) -> np.ndarray:
+    """Where to draw a smooth line through points at `xs`."""
+    even = np.linspace(xs.min(), xs.max(), 400)
+    if not (logarithmic and spans_decades(xs)):
+        return even
+    return np.sort(np.r_[np.geomspace(xs[xs > 0].min(), xs.max(), 300), even[3::4]])
+
+
+def comparison(curves: Sequence[Curve], labels: Labels, path: Path | None) -> "Figure":
+    """Points and lines above, and their differences below. All text is taken as it is."""
     figure, (top, bottom) = pyplot().subplots(
-        2, sharex=True, height_ratios=(3, 1.2), figsize=(7, 5), layout="constrained"
+        2, sharex=True, height_ratios=(3, 1.1), figsize=(8, 5), layout="constrained"
     )
-    ts, ys = map(np.asarray, points)
-    top.plot(ts, ys, "o", markersize=3.5, alpha=0.6)[0].set_label(labels[0])
-    top.plot(*curve, color="black", linewidth=1.2)[0].set_label(labels[1])
-    bottom.plot(ts, differences, "o", markersize=2.5)
+    handles = [_draw_curve(top, bottom, curve) for curve in curves][:_MOST_LABELS]
+    names = [curve.label for curve in curves[:_MOST_LABELS]]
+    legend = figure.legend(
+        handles,
+        names,
+        loc="outside right upper",
+        title=labels.note,
+        frameon=False,
+        alignment="left",
+    )
+    texts = [top.set_title(labels.title), top.set_ylabel(labels.y), bottom.set_xlabel(labels.x)]
+    for text in (*texts, bottom.set_ylabel(labels.differences), legend.get_title(), *legend.texts):
+        text.set_parse_math(False)
     bottom.axhline(0, color="black", linewidth=0.6)
-    if spans_decades(ts):
+    xs, ys = (np.concatenate([curve.points[i] for curve in curves]) for i in (0, 1))
+    if spans_decades(xs):
         top.set_xscale("log", nonpositive="mask")
-    if np.nanmin(ys) > 0 and np.nanmax(ys) > 100 * np.nanmin(ys):
-        top.set_yscale("log")
-    top.set(title=title, ylabel="y")
-    top.legend()
-    bottom.set(xlabel="t", ylabel=labels[2])
+    if np.mean(ys > 0) > 0.9 and np.nanmax(ys) > 30 * np.quantile(ys[ys > 0], 0.02):
+        top.set_yscale("log", nonpositive="mask")
     return _finish(figure, path)
+
+
+def _draw_curve(top: Any, bottom: Any, curve: Curve) -> tuple[Any, Any]:
+    (points,) = top.plot(*curve.points, "o", markersize=4, alpha=0.45, markeredgewidth=0)
+    (line,) = top.plot(*curve.line, color=points.get_color(), linewidth=1.3)
+    bottom.plot(curve.points[0], curve.differences, "o", markersize=2, color=points.get_color())
+    return points, line
 
 
 def convergence(steps: Any, errors: Any, order: int, path: Path | None) -> "Figure":

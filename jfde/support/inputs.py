@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfde.support.precision import real_dtype
+from jfde.support import foreign
+from jfde.support.precision import complex_dtype, real_dtype
 
 Numbers = np.ndarray | jax.Array
 
@@ -32,16 +33,17 @@ def is_list_of_numbers(value: Any) -> bool:
 
 def array(name: str, value: Any, finite: bool = True) -> Numbers:
     """`value` in the working precision, real or complex."""
+    if foreign.is_sparse(value):
+        value = foreign.dense(name, value)
     try:
-        result: Numbers = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    except (TypeError, ValueError) as error:
+        result: Numbers = jnp.asarray(value) if is_traced(value) else foreign.to_numpy(name, value)
+    except ValueError as error:
         raise ValueError(f"{name} must be a number or a rectangular array: {error}") from None
     if not jnp.issubdtype(result.dtype, jnp.number):
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}.")
     if finite and isinstance(result, np.ndarray) and not np.isfinite(result).all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
-    is_complex = jnp.iscomplexobj(result)
-    return result.astype(np.result_type(real_dtype(), np.complex64) if is_complex else real_dtype())
+        raise ValueError(f"{name} must be finite, but it holds NaN, infinity or a missing value.")
+    return result.astype(complex_dtype() if np.iscomplexobj(result) else real_dtype())
 
 
 def real_array(name: str, value: Any, finite: bool = True) -> Numbers:
@@ -52,13 +54,14 @@ def real_array(name: str, value: Any, finite: bool = True) -> Numbers:
     return result
 
 
-def real_scalar(name: str, value: Any) -> Numbers:
+def real_scalar(
+    name: str, value: Any, advice: str = "For several values use jax.vmap or jfde.sweep."
+) -> Numbers:
     """`value` as a real array of shape ()."""
     result = real_array(name, value)
     if result.ndim:
         raise ValueError(
-            f"{name} must be a single number, not an array of shape {result.shape}. "
-            "For several values use jax.vmap or jfde.sweep."
+            f"{name} must be a single number, not an array of shape {result.shape}. {advice}"
         )
     return result
 

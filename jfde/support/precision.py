@@ -14,6 +14,10 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def complex_dtype() -> np.dtype:
+    return np.result_type(real_dtype(), np.complex64)
+
+
 def roundoff() -> float:
     """The machine epsilon of the working type, from which every tolerance follows."""
     return float(np.finfo(real_dtype()).eps)

@@ -1,6 +1,8 @@
 """A progress bar on standard error."""
 
+import math
 import sys
+import time
 
 import jax
 import numpy as np
@@ -12,14 +14,15 @@ _WIDTH = 30
 class Bar:
     """A bar that redraws only when its percentage changes, and can be used again once full."""
 
-    def __init__(self, label: str) -> None:
-        self._label = label
+    def __init__(self, label: str, quiet_until: float = -math.inf) -> None:
+        """`quiet_until` is a reading of `time.monotonic`."""
+        self._label, self._quiet_until = label, quiet_until
         self._shown = -1
 
     def show(self, fraction: float | np.ndarray) -> None:
         """Draw the bar, and end the line if the work is done."""
         percent = int(100 * float(fraction))
-        if percent == self._shown:
+        if percent == self._shown or time.monotonic() < self._quiet_until:
             return
         self._shown = percent if percent < 100 else -1
         filled = "#" * (_WIDTH * percent // 100)

@@ -1,0 +1,120 @@
+"""The functions that users write: storing them, and reading them together with their `args`."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jfde.support import foreign, inputs
+from jfde.support.tracing import Traced, trace_pure
+
+Function = Callable[..., Any]
+
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def stored(name: str, function: Any, signature: str = "t, y, args") -> Function | None:
+    """`function` as a pytree, so that a problem can be an argument of `jax.jit` or `jax.vmap`."""
+    if function is None:
+        return None
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {name}({signature}) or None, not {function!r}.")
+    _check_signature(name, function, signature)
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def _check_signature(name: str, function: Function, expected: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return  # some built-in callables have none
+    try:
+        signature.bind(*expected.split())
+    except TypeError:
+        note = " It receives args even if that is None." if "args" in expected else ""
+        raise TypeError(
+            f"{name} must be callable as {name}({expected}), but it takes {signature}.{note}"
+        ) from None
+
+
+def with_traced_floats(args: Any) -> Any:
+    """`args` with its Python floats as arrays, which is how `jax.jit` would pass them."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float | complex) else x, args)
+
+
+class Reading(eqx.Module):
+    """A user's function, with its `args`, as it acted at one moment."""
+
+    traced: Traced
+    arrays: list[Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.traced(self.arrays, *arguments)
+
+
+def read(name: str, function: Function, args: Any, *examples: Any) -> tuple[Reading, Any]:
+    """`function(*examples, args)` as it acts now, and the shapes of its result."""
+    leaves, structure = jax.tree.flatten(with_traced_floats(args))
+    with traceable(name):
+        try:
+            return _read(name, function, structure, leaves, examples)
+        except Exception as error:
+            if not any(map(foreign.is_foreign, leaves)):
+                raise
+            # The function may be using a Series or a frame as an array, and not by its labels.
+            plain = [inputs.array("args", x, False) if foreign.is_foreign(x) else x for x in leaves]
+            with contextlib.suppress(TypeError, IndexError, AttributeError):
+                return _read(name, function, structure, plain, examples)
+            raise error from None
+
+
+def _read(
+    name: str, function: Function, structure: Any, leaves: list[Any], examples: tuple[Any, ...]
+) -> tuple[Reading, Any]:
+    def call(arrays: list[Any], *arguments: Any) -> Any:
+        given = iter(arrays)
+        args = structure.unflatten(next(given) if _is_numeric(x) else x for x in leaves)
+        return function(*arguments, args)
+
+    arrays = [_own_copy(leaf) for leaf in leaves if _is_numeric(leaf)]
+    traced, shapes = trace_pure(name, call, arrays, *examples)
+    return Reading(traced, arrays), shapes
+
+
+def _is_numeric(leaf: Any) -> bool:
+    is_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufcmM"
+    return is_numpy or isinstance(leaf, jax.Array)
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else foreign.to_numpy("args", leaf).copy()
+
+
+@contextlib.contextmanager
+def traceable(name: str) -> Iterator[None]:
+    """Explain JAX's errors for a function that is written with NumPy or with `if`."""
+    try:
+        yield
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
+            "and with jnp.where in place of `if`. Build arrays with jnp.stack, and do not fill "
+            "np.zeros."
+        ) from error
+    except (ValueError, TypeError) as error:
+        causes = (error.__cause__, error.__context__)
+        is_filling = "setting an array element" in str(error) or "are immutable" in str(error)
+        if not (is_filling or any(isinstance(cause, _NOT_TRACEABLE) for cause in causes)):
+            raise
+        raise TypeError(
+            f"{name} assigns to the entries of an array, such as one from np.zeros, which JAX "
+            "cannot trace. Build the result with jax.numpy: jnp.stack([a, b]), or x.at[i].set(a)."
+        ) from error
