@@ -8,15 +8,13 @@ import numpy as np
 import problems
 import pytest
 
-from jfde.cli import fit, main
+from jfde.cli import main
 
 TS = np.geomspace(1e-3, 1e4, 50)
 
 
 @pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(fit, "_keep_compiled_programs", lambda: None)
-
+def run(tmp_path, capsys):
     def run(ys, *flags):
         np.savetxt(tmp_path / "data.csv", np.c_[TS, ys], delimiter=",", header="time,value")
         status = main(["fit", str(tmp_path / "data.csv"), *flags])
@@ -64,14 +62,3 @@ def test_demo(capsys, tmp_path):
     out = capsys.readouterr().out
     assert float(re.search(r"max error +(\S+)", out)[1]) < 1e-7 and "compile time" in out
     assert (tmp_path / "demo.png").stat().st_size > 5000
-
-
-def test_compiled_programs_are_kept_and_matplotlib_is_not_imported(tmp_path):
-    code = """
-import sys, jfde.cli.fit, jax.numpy as jnp
-jfde.cli.fit._keep_compiled_programs()
-jnp.sin(1.0)
-assert "matplotlib" not in sys.modules
-"""
-    problems.run_python(code, XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR="")
-    assert list((tmp_path / "jfde").iterdir())

@@ -1,5 +1,10 @@
 """Files as people save them."""
 
+import contextlib
+import cProfile
+import pstats
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -106,3 +111,24 @@ def test_ambiguity_names_the_flag_that_settles_it(read, content, message, remedy
 def test_refusals(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        lambda n: ",".join(["1"] * n) + "\n" + "x\n" * n,
+        lambda n: "".join(f"t,y\n{i},2\n" for i in range(n)),
+    ],
+    ids=["one wide row", "a header before every row"],
+)
+def test_work_and_memory_follow_the_size_of_the_file(read, content):
+    def cost(size):
+        profile = cProfile.Profile()
+        tracemalloc.start()
+        with profile, contextlib.suppress(ValueError):
+            read(content(size))
+        peak = tracemalloc.get_traced_memory()[1] - 10**6  # less the buffer for the largest file
+        tracemalloc.stop()
+        return pstats.Stats(profile).total_calls, max(peak, 10**6)
+
+    assert np.all(np.divide(cost(3000), cost(300)) < 12)

@@ -1,16 +1,14 @@
 """Fit a fractional relaxation or creep law to two columns of a text file."""
 
 import argparse
-import contextlib
 import json
 import math
-import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from jfde.cli import terminal
 from jfde.cli.models import MODELS, BuiltIn
 from jfde.cli.reader.columns import Series, select_series
 from jfde.cli.reader.table import read_table
@@ -51,10 +49,10 @@ def run(arguments: argparse.Namespace) -> None:
         series = series.without(series.ts == arguments.t0, "at --t0, where creep is zero")
     _check_enough(series)
     weights = _choose_weights(series.ys, arguments.weights)
-    _keep_compiled_programs()
     result = _fit(model, series.ts - arguments.t0, series.ys, weights)
     report = _report(arguments.model, series, weights, result)
-    print(json.dumps(_without_infinities(report), indent=2) if arguments.json else _text(report))
+    as_json = json.dumps(_without_infinities(report), indent=2).splitlines()
+    terminal.show(*(as_json if arguments.json else _text(report)))
     if arguments.plot:
         result.plot(arguments.plot)
     if not result.success:
@@ -75,16 +73,6 @@ def _choose_weights(ys: np.ndarray, asked: str | None) -> str:
     if asked == "relative" and not ys.all():
         raise ValueError("Some values are zero, so --weights relative cannot work. Use absolute.")
     return asked or ("relative" if (ys > 0).all() or (ys < 0).all() else "absolute")
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, unless there is nowhere to write it."""
-    with contextlib.suppress(OSError, RuntimeError):
-        if not jax.config.values["jax_compilation_cache_dir"]:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jfde")
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _fit(model: BuiltIn, ts: np.ndarray, ys: np.ndarray, weights: str) -> FitResult:
@@ -134,7 +122,7 @@ def _describe(dropped: dict[str, int]) -> str:
     return "; ".join(f"{count} {reason}" for reason, count in dropped.items()) or "none"
 
 
-def _text(report: dict[str, Any]) -> str:
+def _text(report: dict[str, Any]) -> list[str]:
     columns, errors = report["columns"], report["stderr"]
     reasons = f" ({_describe(report['dropped_because'])})" if report["rows_dropped"] else ""
     lines = [
@@ -145,7 +133,7 @@ def _text(report: dict[str, Any]) -> str:
         f"Mean relative error {report['mean_relative_error']:.2%}, "
         f"rms error {report['rms_error']:.3g}, with {report['weights']} weights.",
     ]
-    return "\n".join(lines + report["warnings"])
+    return lines + report["warnings"]
 
 
 def _without_infinities(value: Any) -> Any:

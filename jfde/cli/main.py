@@ -8,13 +8,14 @@ from typing import NoReturn
 
 import jax
 
-from jfde.cli import demo, fit
+from jfde.cli import demo, fit, terminal
 from jfde.support import drawing
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jfde: error: {message}. See {self.prog} --help.\n")
+        terminal.complain(f"{message}. See {self.prog} --help.")
+        self.exit(2)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -42,6 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, OSError, ImportError, RuntimeError, MemoryError) as error:
-        print("jfde: error:", *str(error).split(), file=sys.stderr)
+        terminal.complain(str(error))
         return 1
     return 0

@@ -59,7 +59,7 @@ def _find(table: Table, wanted: str, flag: str) -> int:
     matches = (
         [i for i in range(len(names)) if str(i + 1) == key]
         or [i for i, name in enumerate(table.names) if name == wanted]
-        or [i for i, name in enumerate(names) if re.split(r"\s*[\[(]", name)[0] == key]
+        or [i for i, name in enumerate(names) if re.split(r"[\[(]", name)[0].rstrip() == key]
         or [i for i, name in enumerate(names) if key in name and not key.isdigit()]
     )
     if len(matches) != 1:
@@ -67,7 +67,7 @@ def _find(table: Table, wanted: str, flag: str) -> int:
             f"{flag} {wanted!r} matches {len(matches) or 'none'} of the columns. Pass a name, or "
             f"a number from 1: {_listed(table, matches or range(len(names)))}."
         )
-    if all(is_text(cell) or not cell for cell in table.column(matches[0]).values()):
+    if all(is_text(cell) or not cell for cell in table.columns[matches[0]].values()):
         raise ValueError(f"Column {table.label(matches[0])} holds no numbers. Change {flag}.")
     return matches[0]
 
@@ -77,24 +77,25 @@ def _candidates(table: Table, taken: int | None) -> list[int]:
     columns = [i for i in table.numeric if i != taken]
     if len(table.numeric) <= 2 or not any(table.names):
         return columns
-    counters = [i for i in columns if _COUNTER_NAME.fullmatch(table.names[i].casefold())]
+    counters = {i for i in columns if _COUNTER_NAME.fullmatch(table.names[i].casefold())}
     return [i for i in columns if i not in counters or not _counts_rows(table, i)]
 
 
 def _rises(table: Table, index: int) -> np.ndarray:
-    cells = table.column(index)
+    cells = table.columns[index]
     mark = "comma" if any("," in cell for cell in cells.values()) else "point"
     values = np.array(parse_column(cells, _only(marks_shown(cells.values())) or mark, False))
     return np.diff(values[np.isfinite(values)])
 
 
 def _counts_rows(table: Table, index: int) -> bool:
-    return bool(np.mean(_rises(table, index) == 1) > 0.9)
+    rises = _rises(table, index)
+    return bool(np.sum(rises == 1) > 0.9 * len(rises))
 
 
 def _numeric_among(table: Table, named: list[int], columns: list[int], flag: str) -> list[int]:
     """Those of `named` that are usable. If none is, no other column may silently stand in."""
-    if usable := [i for i in named if i in columns]:
+    if usable := sorted(set(named) & set(columns)):
         return usable
     raise ValueError(
         f"Column {table.label(named[0])} does not hold plain numbers. Convert it, or choose "
@@ -109,7 +110,8 @@ def _time_column(table: Table, taken: int | None) -> int:
         # Time comes first by custom, unless another column has the better claim.
         rising = [i for i in columns if np.all(_rises(table, i) >= 0) and _rises(table, i).any()]
         is_counter = len(table.numeric) > 2 and _counts_rows(table, columns[0])
-        rivals = [i for i in rising if i != columns[0] and (is_counter or columns[0] not in rising)]
+        is_doubtful = is_counter or columns[0] not in rising
+        rivals = [i for i in rising if i != columns[0] and is_doubtful]
         named = columns[:1] + rivals
     options = _numeric_among(table, named, columns, "--time")
     if len(options) != 1:
@@ -139,19 +141,21 @@ def _only(marks: set[str]) -> str | None:
 
 def _numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     """A column's values, with the decimal mark that it shows, or else that the table shows."""
-    cells = table.column(index)
+    cells = table.columns[index]
     marks = marks_shown(cells.values())
     if not marks:
-        marks = marks_shown(row[i] for row in table.rows.values() for i in table.numeric)
+        marks = marks_shown(cell for i in table.numeric for cell in table.columns[i].values())
     if not marks and table.delimiter != ";" and not any("," in cell for cell in cells.values()):
         marks = {"point"}
-    return np.array(parse_column(cells, decimal or _only(marks), forced=decimal is not None))
+    every = {line: cells.get(line, "") for line in table.rows}
+    return np.array(parse_column(every, decimal or _only(marks), forced=decimal is not None))
 
 
 def _check_single_table(table: Table, ts: np.ndarray) -> None:
     """A repeated header is harmless, unless the clock starts again after it."""
-    for row, (line, cells) in enumerate(table.rows.items()):
-        if np.isnan(ts[row]) and is_heading(cells, table.numeric):
-            before, after = (part[np.isfinite(part)] for part in (ts[:row], ts[row:]))
-            if len(before) > 1 and len(after) and before[0] < before[-1] > after[0]:
+    rows = np.flatnonzero(np.isfinite(ts))
+    lines, known = list(table.rows), ts[rows]
+    for k in np.flatnonzero((known[:-1] > known[1:]) & (known[:-1] > known[:1])):
+        for line in lines[rows[k] + 1 : rows[k + 1]]:
+            if is_heading(table.rows[line], table.numeric):
                 raise ValueError(f"A second table starts on line {line}. Choose one with --lines.")

@@ -17,6 +17,10 @@ _PLAIN = {
 }
 _MISSING = re.compile(r"|[-.?*]+|[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|#.*", re.IGNORECASE)
 _LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,eE+-]*)\)|(\d[\d.,]*)-")
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,3}:\d\d"
+    r"|\d\d?[- ][^\W\d]{3,9}[- ]\d\d|[^\W\d]{3,9} \d\d?,? \d{4}"
+)
 
 
 def tidy(cell: str) -> str:
@@ -36,7 +40,12 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return bool(_PATTERNS["point"].fullmatch(cell) or _PATTERNS["comma"].fullmatch(cell))
+
+
+def is_date(cell: str) -> bool:
+    """Or a time of day."""
+    return bool(_DATE.match(cell)) and not is_number(cell)
 
 
 def is_text(cell: str) -> bool:

@@ -1,35 +1,50 @@
 """Finding the table in a text file: its delimiter, its header and its rows."""
 
+import bisect
 import csv
 import dataclasses
+import functools
 import re
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
-from jfde.cli.reader.numbers import is_number, is_text, tidy
+from jfde.cli.reader.numbers import is_date, is_number, is_text, tidy
 from jfde.cli.reader.text import read_lines
 
 Rows = dict[int, list[str]]  # cells by line number
 
 TIME_NAME = re.compile(r"^t(?![a-z])|(?<![a-z])(?i:time|zeit|temps|tiempo|tempo|seconds)(?![a-z])")
 
+DATES = "holds dates or times of day. Convert it to the time elapsed, such as seconds."
+
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the first; a space is any white space
 _SAMPLE_LINES = 500
 _COMMENT = re.compile(r"^\s*(#(?![A-Z/0]+[!?]|N/A|[,;\t])|%|//)+ *")
-_UNIT = re.compile(r"[\[(].*[\])]|[mnu\u00b5]?s|sec|min|h|[kMG]?Pa|1/[kMG]?Pa|%|-?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[mnu\u00b5]?s|sec|min|h|[kMG]?Hz|rad/s|1/s|[kMG]?Pa|1/[kMG]?Pa|%|-?",
+    re.IGNORECASE,
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Rows of equal width from the first measurement on."""
+    """The rows from the first measurement on. Short ones are not filled up, as one may be wide."""
 
     names: list[str]  # empty strings where there is no header
+    units: list[str]  # likewise
     rows: Rows
-    numeric: list[int]  # the columns that mostly hold numbers
+    numeric: list[int]  # the columns that mostly hold numbers, in order
     delimiter: str
 
-    def column(self, index: int) -> dict[int, str]:
-        return {line: cells[index] for line, cells in self.rows.items()}
+    @functools.cached_property
+    def columns(self) -> list[dict[int, str]]:
+        """The cells of each column, by line."""
+        columns: list[dict[int, str]] = [{} for _ in self.names]
+        for line, cells in self.rows.items():
+            for column, cell in zip(columns, cells, strict=False):
+                column[line] = cell
+        return columns
 
     def label(self, index: int) -> str:
         """The column as the user would name it."""
@@ -42,21 +57,40 @@ def read_table(path: Path, max_megabytes: float, span: str | None = None) -> Tab
     sample = [line for number, line in lines.items() if number not in comments]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
     delimiter = max(_DELIMITERS, key=lambda candidate: _fitness(sample, candidate))
-    split = {n: _split(_COMMENT.sub("", line), delimiter) for n, line in lines.items()}
-    rows = {n: cells for n, cells in split.items() if any(cells) and n not in comments}
-    data = [cells for cells in rows.values() if sum(map(is_number, cells)) >= 2]
+    rows = {n: _split(line, delimiter) for n, line in lines.items() if n not in comments}
+
+    def above(start: int, width: int) -> list[list[str]]:
+        return [_header_cells(lines[n], delimiter, width) for n in lines if n < start]
+
+    return table_of(str(path), rows, above, delimiter)
+
+
+def table_of(
+    source: str, rows: Rows, above: Callable[[int, int], list[list[str]]], delimiter: str
+) -> Table:
+    """`above(line, width)` gives the cells of the rows before a line, where a header may be."""
+    rows = {line: cells for line, cells in rows.items() if any(cells)}
+    places = [[i for i, cell in enumerate(cells) if is_number(cell)] for cells in rows.values()]
+    data = [(len(c), own) for c, own in zip(rows.values(), places, strict=True) if len(own) >= 2]
     if not data:
-        raise ValueError(
-            f"{path} has no rows with two numbers. It needs a column of times and one of values, "
-            "as plain numbers split by tabs, commas, semicolons or spaces."
-        )
-    width = Counter(map(len, data)).most_common(1)[0][0]
-    counts = Counter(i for cells in data for i, cell in enumerate(cells[:width]) if is_number(cell))
+        raise ValueError(_no_numbers(source, rows))
+    width = Counter(length for length, _ in data).most_common(1)[0][0]
+    counts = Counter(i for _, own in data for i in own if i < width)
     numeric = sorted(i for i, count in counts.items() if 2 * count >= len(data))
     start = _first_data_line(rows, numeric, width)
-    above = [_header_cells(lines[n], delimiter, width) for n in lines if n < start]
     body = {n: _fitted(n, cells, width, delimiter) for n, cells in rows.items() if n >= start}
-    return Table(_names(above, numeric, width), body, numeric, delimiter)
+    header = above(start, width)
+    return Table(_names(header, numeric, width), _units(header, width), body, numeric, delimiter)
+
+
+def _no_numbers(source: str, rows: Rows) -> str:
+    dated = Counter(i for cells in rows.values() for i, cell in enumerate(cells) if is_date(cell))
+    if dated and 2 * max(dated.values()) >= len(rows):
+        return f"Column {max(dated, key=dated.__getitem__) + 1} of {source} {DATES}"
+    return (
+        f"{source} has no rows with two numbers. It needs a column of times and one of values, "
+        "as plain numbers split by tabs, commas, semicolons or spaces."
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -78,9 +112,14 @@ def _fitness(lines: list[str], delimiter: str) -> tuple[int, int]:
     return round(10 * len(data) / max(len(rows), 1) + 0.49), -round(leftovers / max(len(data), 1))
 
 
+def cells_in(cells: list[str], columns: list[int]) -> list[str]:
+    """A row's cells in some columns, in a time that follows the row and not the columns."""
+    return [cells[i] for i in columns[: bisect.bisect_left(columns, len(cells))]]
+
+
 def is_heading(cells: list[str], numeric: list[int]) -> bool:
     """Whether a row has words, and no number, where the measurements have numbers."""
-    own = [cells[i] for i in numeric if i < len(cells)]
+    own = cells_in(cells, numeric)
     return sum(map(is_text, own)) >= 2 and not any(map(is_number, own))
 
 
@@ -88,7 +127,7 @@ def _first_data_line(rows: Rows, numeric: list[int], width: int) -> int:
     """The first row of numbers, passing over a few that a heading shows to be part of the title."""
     found: list[int] = []
     for line, cells in rows.items():
-        own = [cells[i] for i in numeric if i < len(cells)]
+        own = cells_in(cells, numeric)
         fits = len(own) >= 2 and not any(cells[width:])
         if fits and any(map(is_number, own)) and not any(map(is_text, own)):
             found.append(line)
@@ -100,15 +139,13 @@ def _first_data_line(rows: Rows, numeric: list[int], width: int) -> int:
 
 
 def _fitted(line: int, cells: list[str], width: int, delimiter: str) -> list[str]:
-    """A row at the table's width. Refused or blanked if its numbers may have changed columns."""
+    """A row cut to the table's width; refused or blanked if its numbers may have moved."""
     if any(map(is_number, cells[width:])) and sum(map(is_number, cells[:width])) >= 2:
         raise ValueError(
             f"Line {line} has {len(cells)} fields where most have {width}. If a number holds the "
             "delimiter, quote it or export with tabs; or leave the line out with --lines."
         )
-    if delimiter == " " and len(cells) < width:
-        return [""] * width
-    return (cells + [""] * width)[:width]
+    return [] if delimiter == " " and len(cells) < width else cells[:width]
 
 
 def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
@@ -118,7 +155,7 @@ def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
     # Names may hold spaces: try wide gaps, then words with their bracketed units.
     guesses = [
         re.split(r"\s{2,}|\t", line.strip()),
-        re.findall(r"\S+(?:\s+[\[(][^\])]*[\])])?", line),
+        re.findall(r"\S+(?:\s+[\[(][^\])]{0,80}[\])])?", line),
         _split(line, " "),
     ]
     return next((cells for cells in guesses if len(cells) == width), [])
@@ -138,3 +175,13 @@ def _names(above: list[list[str]], numeric: list[int], width: int) -> list[str]:
             "both delimiter and decimal mark, export with tabs; or skip the header with --lines."
         )
     return (names + [""] * width)[:width]
+
+
+def _units(above: list[list[str]], width: int) -> list[str]:
+    """The row of units, if there is one: most of its cells look like some."""
+
+    def is_units(cells: list[str]) -> bool:
+        return 2 * sum(bool(cell and _UNIT.fullmatch(cell)) for cell in cells) >= max(len(cells), 1)
+
+    rows = list(filter(is_units, above))
+    return [cell.strip("[]() ") for cell in ((rows or [[]])[-1] + [""] * width)[:width]]
