@@ -20,13 +20,17 @@ class Field(eqx.Module):
     f: Reading | None
     layout: Layout = eqx.field(static=True)
 
-    def __call__(self, t: Array, y: Array) -> Array:
+    def __call__(self, t: Array, y: Array, *lagged: Array) -> Array:
+        """With delays, `lagged` is one array that has a flat vector for each."""
         if self.f is None:
             return jnp.zeros_like(y)
-        return self.layout.ravel(self.f(t, self.layout.unravel(y))).astype(y.dtype)
+        states = [[self.layout.unravel(row) for row in rows] for rows in lagged]
+        return self.layout.ravel(self.f(t, self.layout.unravel(y), *states)).astype(y.dtype)
 
 
-def read_field(f: Function | None, args: Any, state: Any, complex_data: bool) -> Field:
+def read_field(
+    f: Function | None, args: Any, state: Any, complex_data: bool, delays: int = 0
+) -> Field:
     """The field for `state`, as f acts now.
 
     A leaf is complex if its initial value is, if f makes it so, or if `complex_data` says that
@@ -37,11 +41,23 @@ def read_field(f: Function | None, args: Any, state: Any, complex_data: bool) ->
         layout = dataclasses.replace(Layout.of(state), real_leaves=tuple(real))
         if f is None:
             return Field(None, layout)
-        reading, values = read("f", shaped("f", f, layout), args, a_time(), layout.example())
+        examples = [a_time(), layout.example(), *([[layout.example()] * delays] if delays else [])]
+        reading, values = read(
+            "f", shaped("f", _stacking(f) if delays else f, layout), args, *examples
+        )
         still_real = [was and v.dtype.kind != "c" for was, v in zip(real, values, strict=True)]
         if still_real == real:
             return Field(reading, layout)
         real = still_real
+
+
+def _stacking(f: Function) -> Function:
+    """`lagged` is an array with the delays first if the state is one, and else a list."""
+
+    def with_array(t: Array, y: Any, lagged: list[Any], args: Any) -> Any:
+        return f(t, y, jnp.stack(lagged) if isinstance(y, Array) else lagged, args)
+
+    return with_array
 
 
 def a_time() -> jax.ShapeDtypeStruct:

@@ -56,6 +56,13 @@ class Reading(eqx.Module):
     traced: Traced
     arrays: list[Any]
 
+    @property
+    def uses_time(self) -> bool:
+        """Whether it reads its first argument."""
+        inputs, operations, outputs = self.traced.program.body
+        time = inputs[len(self.arrays)]
+        return time in outputs or any(time in operation.inputs for operation in operations)
+
     def __call__(self, *arguments: Any) -> Any:
         return self.traced(self.arrays, *arguments)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfde.equations.events import Event, read_schedule, stored_events, stored_jumps
 from jfde.equations.field import Field, read_field
 from jfde.equations.functions import Function, stored, with_traced_floats
 from jfde.equations.names import aligned
@@ -25,11 +26,14 @@ class MultiTerm(Equation):
     initial: tuple[Any, ...]
     f: Function | None
     args: Any
+    jumps: Array | None
+    events: tuple[Event, ...]
 
     def snapshot(self) -> Snapshot:
         numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))
         field = read_field(self.f, self.args, self.initial[0], any(map(np.iscomplexobj, numbers)))
-        return Snapshot(_Terms(self.orders, self.coefficients, self.initial), field)
+        schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
+        return Snapshot(_Terms(self.orders, self.coefficients, self.initial), field, schedule)
 
 
 class _Terms(NamedTuple):
@@ -85,6 +89,9 @@ def multiterm(
     initial: Sequence[Any],
     f: Function | None = None,
     args: Any = None,
+    *,
+    jumps: Any = None,
+    events: Sequence[Event] = (),
 ) -> MultiTerm:
     """The equation sum_i coefficients[i] D^orders[i] y = f(t, y, args), for `solve` and `fit`.
 
@@ -94,6 +101,8 @@ def multiterm(
         initial: (y, y', ...) at t0: as many values as the highest order, rounded up.
         f: as for `Problem`.
         args: passed on to `f`.
+        jumps: as for `Problem`.
+        events: as for `Problem`. They change y, and leave its derivatives as they are.
     """
     orders = inputs.real_array("orders", orders)
     coefficients = inputs.array("coefficients", coefficients)
@@ -106,7 +115,8 @@ def multiterm(
     if isinstance(orders, np.ndarray):
         _check_terms(orders, coefficients, len(values))
     orders, coefficients, values = jax.tree.map(jnp.asarray, (orders, coefficients, values))
-    return MultiTerm(orders, coefficients, values, stored("f", f), with_traced_floats(args))
+    rest = (stored("f", f), with_traced_floats(args), stored_jumps(jumps), stored_events(events))
+    return MultiTerm(orders, coefficients, values, *rest)
 
 
 def _initial_values(initial: Any) -> tuple[Any, ...]:

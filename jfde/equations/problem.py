@@ -1,5 +1,6 @@
 """The initial value problem D^alpha y = lam y + f(t, y, args)."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.field import Field, read_field
-from jfde.equations.functions import Function, stored, with_traced_floats
+from jfde.equations.events import Event, read_schedule, stored_events, stored_jumps
+from jfde.equations.field import Field, a_time, read_field
+from jfde.equations.functions import Function, Reading, read, stored, with_traced_floats
 from jfde.equations.names import aligned, aligned_matrix
 from jfde.equations.state import Layout, as_state
 from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
@@ -21,12 +23,15 @@ class Problem(Equation):
     Every number can be traced, and may be complex except for alpha.
 
     Args:
-        alpha: the order, in (0, 2]: a scalar, or one order per component.
+        alpha: the order, in (0, 2]: a scalar, or one order per component. A function
+            `alpha(t, args)` with values in (0, 1] gives an order that varies.
         y0: a number, an array or a pytree of arrays. A list of numbers counts as an array.
         lam: the stiff linear part: a scalar, one value per component, or a (d, d) matrix.
         f: the rest, written with `jax.numpy`. It returns a value shaped like `y0`.
         args: passed on to `f`.
         dy0: y'(t0), for orders above 1. Components of lower order ignore their entry.
+        jumps: the times at which f is discontinuous or kinked.
+        events: a list of `Event`.
     """
 
     alpha: Any
@@ -35,6 +40,8 @@ class Problem(Equation):
     f: Function | None
     args: Any
     dy0: Any
+    jumps: Array | None
+    events: tuple[Event, ...]
 
     def __init__(
         self,
@@ -44,17 +51,36 @@ class Problem(Equation):
         f: Function | None = None,
         args: Any = None,
         dy0: Any = None,
+        *,
+        jumps: Any = None,
+        events: Sequence[Event] = (),
     ) -> None:
         terms = jax.tree.map(jnp.asarray, _checked_terms(alpha, y0, lam, dy0))
-        self.alpha, self.y0, self.lam, self.dy0 = terms
+        self.alpha = stored("alpha", alpha, "t, args") if callable(alpha) else terms.alpha
+        _, self.y0, self.lam, self.dy0 = terms
         self.f = stored("f", f)
         self.args = with_traced_floats(args)
+        self.jumps, self.events = stored_jumps(jumps), stored_events(events)
 
     def snapshot(self) -> Snapshot:
+        return self.snapshot_with(self.f)
+
+    def snapshot_with(self, f: Function | None, delays: int = 0) -> Snapshot:
+        """The snapshot for another f, which may read so many delayed states."""
         # `eqx.tree_at` and `vmap` make problems without the constructor, so check again.
         terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0)
         complex_data = any(map(np.iscomplexobj, jax.tree.leaves((terms.lam, terms.dy0))))
-        return Snapshot(terms, read_field(self.f, self.args, terms.y0, complex_data))
+        field = read_field(f, self.args, terms.y0, complex_data, delays)
+        schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
+        order = _read_order(self.alpha, self.args, field.layout) if callable(self.alpha) else None
+        return Snapshot(terms, field, schedule, order)
+
+
+def _read_order(alpha: Function, args: Any, layout: Layout) -> Reading:
+    def orders(t: Array, args: Any) -> Array:
+        return layout.spread(layout.per_component("The value of alpha", alpha(t, args)))
+
+    return read("alpha", orders, args, a_time())[0]
 
 
 class _Terms(NamedTuple):
@@ -85,7 +111,9 @@ class _Terms(NamedTuple):
 def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _Terms:
     state = as_state("y0", y0)
     layout = Layout.of(state)
-    alpha = layout.per_component("alpha", aligned(alpha, y0))
+    if callable(alpha) and dy0 is not None:
+        raise ValueError("An alpha that varies must stay in (0, 1], so it takes no dy0.")
+    alpha = layout.per_component("alpha", 1.0 if callable(alpha) else aligned(alpha, y0))
     _check_orders(alpha, dy0 is not None)
     dy0 = None if dy0 is None else layout.per_component("dy0", aligned(dy0, y0))
     return _Terms(alpha, state, _linear_part(aligned(lam, y0), y0, layout), dy0)

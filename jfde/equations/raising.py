@@ -1,7 +1,6 @@
 """Turning a failed `Result` into an exception, also from inside compiled code."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,13 +22,12 @@ class SolveError(jax.errors.JaxRuntimeError):
     """
 
 
-def raise_on_failure(result: Result, values: Any) -> Any:
-    """Return `values`, or raise. Traced values come back tied to a check that runs with them."""
-    if not isinstance(result.code, jax.core.Tracer):
-        _check(result.code, result.time, -1)
-        return values
-    passed = _checked(result.code, lax.stop_gradient(result.time), sweep_member())
-    return jax.tree.map(functools.partial(_only_if, passed), values)
+def raise_on_failure(result: Result) -> None:
+    """Raise now, or if `result` is traced, when the compiled program runs."""
+    if isinstance(result.code, jax.core.Tracer):
+        _check_traced(lax.stop_gradient(result), sweep_member())
+    else:
+        _check(result, -1)
 
 
 @jax.jit
@@ -51,30 +49,26 @@ def unwrapped() -> Iterator[None]:
 
 
 @jax.jit
-def _checked(code: Array, time: Array, member: Array) -> Array:
-    def report() -> Array:
-        # Without an effect, JAX's fast dispatch would raise a ValueError from the second call on.
-        jax.debug.callback(_nothing)
-        passed = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(_check, passed, code, time, member, vmap_method="broadcast_all")
+def _check_traced(result: Result, member: Array) -> None:
+    def report() -> None:
+        shape = jax.ShapeDtypeStruct((), bool)
+        passed = jax.pure_callback(_check, shape, result, member, vmap_method="broadcast_all")
+        # The effect keeps the check from being dropped. It also turns off JAX's fast dispatch,
+        # which would raise a ValueError once a call has succeeded.
+        jax.debug.callback(_nothing, any_member(passed))
 
-    return lax.cond(any_member(code != 0), report, lambda: jnp.array(True))
+    lax.cond(any_member(result.code != 0), report, lambda: None)
 
 
-def _nothing() -> None:
+def _nothing(_: Any) -> None:
     pass
 
 
-def _only_if(passed: Array, leaf: Array) -> Array:
-    return jnp.where(passed, leaf, jnp.zeros_like(leaf))
-
-
-def _check(code: Any, time: Any, member: Any) -> np.ndarray:
-    codes, times, members = map(np.ravel, (code, time, member))
-    if not codes.any():
-        return np.ones(np.shape(code), bool)
+def _check(result: Result, member: Any) -> np.ndarray:
+    flat, members = jax.tree.map(lambda leaf: np.asarray(leaf).ravel(), (result, member))
+    if not flat.code.any():
+        return np.ones(np.shape(result.code), bool)
     if members[0] < 0:
-        raise SolveError(Result(code, time).message + _ADVICE)
-    first = np.argmax(codes != 0)
-    cause = Result(codes[first], times[first]).message
-    raise SolveError(f"A sweep failed. Member {members[first]}: {cause}{_ADVICE}")
+        raise SolveError(flat.message + _ADVICE)
+    first = np.argmax(flat.code != 0)
+    raise SolveError(f"A sweep failed. Member {members[first]}: {flat[first].message}{_ADVICE}")

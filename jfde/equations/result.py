@@ -25,51 +25,112 @@ class Status(enum.IntEnum):
     UNRESOLVED = 8
     OUTPUT_TOO_EARLY = 9
     TOLERANCE_NOT_REACHED = 10
+    ACCURACY_LOST = 11
+    TOLERANCE_TOO_TIGHT = 12
+    TOO_SINGULAR = 13
+    TOO_MANY_STEPS = 14
+    MISSED_PULSE = 15
+    EVENTS_PILE_UP = 16
+    DELAY_TOO_LONG = 17
 
 
 _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "A traced input is out of range. Check that alpha lies in (0, 1], or in (0, 2] with dy0; "
-        "that t1 > t0; that ts lies between them; that y0 and lam are finite; and that the orders "
-        "of a multiterm equation match its initial values."
+        "that t1 > t0; that ts lies between them; that y0, lam and jumps are finite; that "
+        "delays and the tolerance are positive; and that the orders of a multiterm equation match "
+        "its initial values."
     ),
     Status.F_NOT_FINITE: (
         "f returned NaN or infinity at t = {t}. Check f there for a root or logarithm of a "
-        "negative number or a division by zero, and guard it with jnp.where or jnp.maximum."
+        "negative number or a division by zero, and guard it with jnp.where or jnp.maximum. "
+        "A Signal gives NaN if it is read outside its samples."
     ),
     Status.BLOW_UP: (
         "The solution blows up near t = {t}, or grows faster than these steps can follow. "
-        "End the solve earlier with a smaller t1, or use more steps if the growth is expected."
+        "End the solve earlier with a smaller t1, or if the growth is expected, use more steps or "
+        "method=jfde.Radau()."
     ),
     Status.UNSTABLE: (
         "The scheme is unstable at this step size from t = {t}: f is too stiff to be treated "
-        "explicitly. Move its linear part into lam, use method=jfde.FAMM(1), or use more steps."
+        "explicitly. Move its linear part into lam, use method=jfde.Radau() or jfde.FAMM(1), or "
+        "use more steps."
     ),
     Status.NEWTON_FAILED: (
         "Newton's method did not converge in the implicit step to t = {t}. The solution may cease "
-        "to exist there. Use more steps or a smaller t1, and check that f is smooth."
+        "to exist there. Use method=jfde.Radau(), more steps or a smaller t1, and check that f is "
+        "smooth."
     ),
     Status.PICARD_FAILED: (
         "The Picard iteration did not converge on the steps from t = {t}. "
-        'Use engine="auto" or engine=jfde.March(), or raise max_iterations.'
+        'Use engine="auto" or engine=jfde.March(), raise max_iterations, or use method=jfde.Radau().'
     ),
     Status.WRAP_AROUND: (
         "The solution grows so fast that it wraps around in Picard's circulant solve, on the steps "
-        'from t = {t}. Use engine="auto" or engine=jfde.March(), or a smaller epsilon or window.'
+        'from t = {t}. Use engine="auto" or engine=jfde.March(), a smaller epsilon or window, or '
+        "method=jfde.Radau()."
     ),
     Status.UNRESOLVED: (
         "From t = {t} the solution varies too fast for the default resolution. "
-        "Pass a large enough steps, or rtol, together with ts."
+        "Use method=jfde.Radau(), or pass a large enough steps, or rtol, together with ts."
     ),
     Status.OUTPUT_TOO_EARLY: (
         "The output time t = {t} is closer to t0 than the mesh for a traced ts resolves. Let ts, "
-        "t0 and t1 be concrete values rather than arguments of jit, or solve for early times apart."
+        "t0 and t1 be concrete values rather than arguments of jit, or solve for early times apart. "
+        "method=jfde.Radau() reaches earlier times."
     ),
     Status.TOLERANCE_NOT_REACHED: (
         "The tolerance was not reached; the error is furthest above it at t = {t}. "
-        "See stats['error_estimate'], and loosen rtol or atol, or raise max_steps."
+        "See stats['error_estimate'], and use method=jfde.Radau(), loosen rtol or atol, or raise "
+        "max_steps."
     ),
+    Status.ACCURACY_LOST: (
+        "Accuracy is lost at t = {t}: from there, solves at the tightest settings disagree by more "
+        "than the tolerance. The problem is chaotic or ill-conditioned. Use a smaller t1 or a "
+        "looser rtol or atol, or jfde.Radau(check=False) to control each step's error only."
+    ),
+    Status.TOLERANCE_TOO_TIGHT: (
+        "At t = {t} the tolerance is below the rounding error of the solution. Loosen rtol or "
+        "atol, to 1e-13 of the solution at least in float64, and to 1e-5 in float32."
+    ),
+    Status.TOO_SINGULAR: (
+        "f is too singular at t = {t} for this tolerance: too much of it acts before the shortest "
+        "possible step. Loosen rtol, or subtract the singular term's known solution from y. "
+        "method=jfde.Radau() takes far shorter first steps."
+    ),
+    Status.TOO_MANY_STEPS: (
+        "The solve stopped at t = {t}, as it needs more than max_steps steps. Raise max_steps, "
+        "loosen rtol or atol, or use a smaller t1. If f switches on y, use an Event."
+    ),
+    Status.MISSED_PULSE: (
+        "f has a pulse at t = {t} that falls between two steps. Declare its start and end with "
+        "Problem(..., jumps=[...]), which selects method=jfde.Radau(), or use more steps."
+    ),
+    Status.EVENTS_PILE_UP: (
+        "Events pile up at t = {t}: they fire ever faster, or more often than max_steps / 256. Let "
+        "the reset move the state clear of the threshold, end the solve earlier, or raise max_steps."
+    ),
+    Status.DELAY_TOO_LONG: (
+        "At t = {t} a delay reaches back over more steps than are kept. Raise max_bytes, or loosen "
+        "rtol or atol."
+    ),
+}
+
+# Where the adaptive method has itself failed, more steps are no remedy, and nor is that method.
+_ADAPTIVE_MESSAGES = _MESSAGES | {
+    Status.BLOW_UP: (
+        "The solution blows up near t = {t}, or outgrows the floating-point range. "
+        "End the solve earlier with a smaller t1."
+    ),
+    Status.NEWTON_FAILED: (
+        "No step from t = {t} converges, however short. The solution may cease to exist there, or "
+        "slide along a discontinuity of f in y. Use a smaller t1, or make f smooth."
+    ),
+    **{
+        status: _MESSAGES[status].partition(" method=jfde.Radau()")[0]
+        for status in (Status.OUTPUT_TOO_EARLY, Status.TOO_SINGULAR)
+    },
 }
 
 
@@ -77,7 +138,8 @@ class Result(eqx.Module):
     """A `Status` that can be traced and batched, with the time at which a failure happened."""
 
     code: Array
-    time: Array  # t1 on success
+    time: Array  # on success, t1 or the time of the event that ended the solve
+    adaptive: bool = eqx.field(static=True, default=False)
 
     __array_ufunc__ = None  # so that NumPy leaves `number == result` to `__eq__`
 
@@ -93,7 +155,8 @@ class Result(eqx.Module):
         """The cause and the remedy; for a batch, those of its first failure."""
         codes, times = (np.ravel(x) for x in np.broadcast_arrays(self.code, self.time))
         first = int(np.argmax(codes != Status.SUCCESS))
-        text = _MESSAGES[Status(codes[first])].format(t=f"{times[first]:.6g}")
+        messages = _ADAPTIVE_MESSAGES if self.adaptive else _MESSAGES
+        text = messages[Status(codes[first])].format(t=f"{times[first]:.6g}")
         if codes.size == 1 or not codes.any():
             return text
         return f"{np.count_nonzero(codes)} of {codes.size} solves failed. Member {first}: {text}"
@@ -112,7 +175,7 @@ class Result(eqx.Module):
     def __getitem__(self, index: Any) -> "Result":
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"There is no member {index} in a batch of {len(self)}.")
-        return Result(self.code[index], self.time[index])
+        return Result(self.code[index], self.time[index], self.adaptive)
 
     def __eq__(self, other: object) -> Any:
         return self.code == (other.code if isinstance(other, Result) else _as_codes(other))

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jfde.equations.result import Result, Status
@@ -34,12 +33,15 @@ class Solution(eqx.Module):
         result: how the solve ended. It equals a `Status`, and prints as cause and remedy.
         stats: `picard_iterations`, the most sweeps that a window took; `marched_windows` out of
             `windows`; the uniform `steps`; all `nodes`; and with a tolerance, `error_estimate`.
+            For `Radau`, `steps` are the accepted ones, and there are no windows.
+        event_times: the times at which events fired, in order, padded with NaN.
     """
 
     ts: Array
     ys: Any
     result: Result
     stats: dict[str, Array]
+    event_times: Array
     _trajectory: Trajectory = eqx.field(repr=False)
 
     @property
@@ -50,8 +52,7 @@ class Solution(eqx.Module):
     def evaluate(self, t: Any) -> Any:
         """The state at a time, or an array of times, between t0 and t1.
 
-        It is a cubic through the nearest nodes of the solver's own mesh. A traced time outside
-        the interval gives NaN.
+        It is read off the solver's own steps. A traced time outside the interval gives NaN.
         """
         ts = inputs.real_array("t", t)
         evaluate = type(self._trajectory).at
@@ -61,4 +62,4 @@ class Solution(eqx.Module):
         leaves = jax.tree.leaves(self.ys)
         needed = ts.size * sum(leaf.nbytes for leaf in leaves) / self.ts.shape[-1]
         memory.check(needed, memory.MAX_BYTES, "So many times t", "Evaluate them in parts.")
-        return evaluate(self._trajectory, jnp.asarray(ts))
+        return evaluate(self._trajectory, ts)

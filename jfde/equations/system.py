@@ -2,13 +2,15 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jfde.equations.events import Schedule
 from jfde.equations.field import Field
+from jfde.equations.functions import Reading
 from jfde.equations.state import Layout
 
 SMALLEST_FITTED_ORDER = 1e-3
@@ -24,7 +26,7 @@ class System(eqx.Module):
     alpha: Array  # (1,) or (d,)
     u0: Array  # (d,)
     lam: Array  # in the form of `jfde.numerics.blocks`
-    f: Callable[[Array, Array], Array]
+    f: Callable[..., Array]
     valid: Array  # whether the traced inputs are in range
     layout: Layout = eqx.field(static=True)
 
@@ -47,11 +49,32 @@ class Terms(Protocol):
         """The orders as a vector, and the lowest and highest value that a fit may give each."""
 
 
+class Lag(NamedTuple):
+    delays: Array
+    history: Reading | None  # None if it is constant
+
+
 class Snapshot(eqx.Module):
     """An equation with its functions read, so that it is nothing but arrays and their structure."""
 
     terms: Terms
     field: Field
+    schedule: Schedule
+    order: Reading | None = None  # alpha as a function of t, in place of that in `terms`
+    lag: Lag | None = None
+
+    @property
+    def adaptive_feature(self) -> str | None:
+        """The name of something in it that only the adaptive method can do."""
+        reads_signal = self.field.f is not None and self.field.f.traced.program.calls("read_signal")
+        features = {
+            "a Signal": reads_signal,
+            "jumps": self.schedule.jumps,
+            "events": self.schedule.timed or self.schedule.watched,
+            "delays": self.lag,
+            "a varying order": self.order is not None,
+        }
+        return next((name for name, present in features.items() if present), None)
 
     @property
     def unknowns(self) -> int:
@@ -81,4 +104,6 @@ class GroupedField(eqx.Module):
 
 def check_equation(problem: Any, name: str = "problem") -> None:
     if not isinstance(problem, Equation):
-        raise TypeError(f"{name} must come from jfde.Problem or jfde.multiterm, not {problem!r}.")
+        raise TypeError(
+            f"{name} must come from jfde.Problem, jfde.multiterm or jfde.delayed, not {problem!r}."
+        )

@@ -1,12 +1,14 @@
 """The interval of a solve, and the times at which it is read."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jfde.support import inputs
-from jfde.support.precision import roundoff
+from jfde.support.precision import real_dtype, roundoff
 
+_DEFAULT_OCTAVES = 40  # of time before t1 that a solve for `ts` resolves, at the least
 _NOT_A_SPAN = "It is the final time alone: pass the start as t0=, and output times as ts=."
 
 
@@ -46,3 +48,19 @@ def check_inside(name: str, ts: inputs.Numbers, t0: inputs.Numbers, t1: inputs.N
             f"{name} must lie between t0 = {first} and t1 = {last}, but it reaches from "
             f"{ts.min()} to {ts.max()}. Solve over an interval that covers it."
         )
+
+
+def earliest_output(times: Times) -> float | None:
+    """How early a solve must be accurate, as a fraction of the interval.
+
+    It moves in jumps of ten octaves, so that new times rarely recompile.
+    """
+    if times.ts is None:
+        return None
+    octaves = _DEFAULT_OCTAVES
+    if not inputs.is_traced(times) and np.any(times.ts > times.t0):
+        first = float(times.ts[times.ts > times.t0].min() - times.t0)
+        needed = math.log2(float(times.t1 - times.t0)) - math.log2(first)
+        deepest = -np.finfo(real_dtype()).minexp - 60
+        octaves = min(max(octaves, 10 * math.ceil(needed / 10)), deepest)
+    return 2.0**-octaves

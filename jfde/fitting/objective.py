@@ -1,5 +1,6 @@
 """The weighted residuals of a model, and their derivatives through the solver."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -100,7 +101,10 @@ class Objective(eqx.Module):
 
 def _first_failure(earlier: Result, later: Result) -> Result:
     failed = earlier.code != 0
-    return jax.tree.map(lambda a, b: jnp.where(failed, a, b), earlier, later)
+    code, time = (
+        jnp.where(failed, getattr(earlier, n), getattr(later, n)) for n in ("code", "time")
+    )
+    return dataclasses.replace(later, code=code, time=time)
 
 
 def _weighted(table: Array, part: _Part) -> Array:

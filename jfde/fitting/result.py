@@ -76,7 +76,7 @@ class FitResult:
             times = checked_times(experiment.t0, end, flat)
             solver = self._estimate.resolution.solver(experiment.equation, times)
             result, states = _solved(self._study.equations, index, solver, vector, times)
-            states = raise_on_failure(result, states)
+            raise_on_failure(result)
         return experiment.table.at(vector, flat, states).reshape(*ts.shape, -1)
 
     def summary(self) -> str:

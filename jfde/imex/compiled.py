@@ -40,7 +40,9 @@ def solve_on_mesh(
     else:
         ts, ys = times.ts, trajectory.at(times.ts)
         result = _or_bad_output(result, trajectory, ts)
-    return Solution(ts, ys, lax.stop_gradient(result), _stats(mesh, verdict), trajectory)
+    return Solution(
+        ts, ys, lax.stop_gradient(result), _stats(mesh, verdict), jnp.zeros(0), trajectory
+    )
 
 
 def _or_unresolved(finding: Finding, mesh: Mesh, values: Array) -> Finding:

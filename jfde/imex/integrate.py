@@ -12,15 +12,16 @@ from jfde.equations.system import System
 from jfde.imex.engines.options import Engine
 from jfde.imex.engines.root import Effort
 from jfde.imex.engines.start import corrected_start, graded_start, starting_steps
-from jfde.imex.engines.uniform import Report, plan_windows, uniform_steps
+from jfde.imex.engines.uniform import plan_windows, uniform_steps
 from jfde.imex.safeguards.diagnosis import diagnose
 from jfde.imex.safeguards.runaway import Finding
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
-from jfde.numerics.perturbation import split_perturbed, unchanged
+from jfde.numerics.perturbation import contained, split_perturbed, unchanged
 from jfde.support.precision import standard_arithmetic
+from jfde.support.progress import Report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,28 +67,11 @@ integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
 @functools.partial(integrate.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
 def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
-    """The derivative of a failed solve is NaN where it is used, and zero where it is masked.
-
-    Left alone, its NaNs would leak into parameters that it shares with the rest of a batch.
-    """
     inputs, changes, complete = split_perturbed(primals[0], tangents[0])
     us, linear, verdict = jax.linearize(
         lambda inputs: _steps(setup, complete(inputs)), inputs, has_aux=True
     )
-    failed = verdict.finding.code != 0
-    # Transposed, this `where` is what keeps the NaNs of the backward pass from the inputs.
-    tangent = linear(jax.tree.map(lambda dx: jnp.where(failed, 0, dx), changes))
-    total = sum(jnp.sum(dx.real) for dx in jax.tree.leaves(changes))
-    poison = _nan_unless_zero(
-        jnp.broadcast_to(jnp.where(failed, total, 0).astype(us.dtype), us.shape)
+    return (us, verdict), (
+        contained(verdict.finding.code != 0, linear, changes),
+        unchanged(verdict),
     )
-    return (us, verdict), (jnp.where(failed, poison, tangent), unchanged(verdict))
-
-
-def _nan_unless_zero(change: Array) -> Array:
-    """A map that JAX takes for linear, and that acts on cotangents as it does on tangents."""
-
-    def spoil(_: Any, x: Array) -> Array:
-        return jnp.where(x != 0, jnp.nan, jnp.zeros_like(x))
-
-    return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)

@@ -1,23 +1,19 @@
 """Checking the arguments that the fixed-step methods take, and choosing a mesh for them."""
 
-import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jfde.equations.system import Snapshot
-from jfde.equations.times import Times
+from jfde.equations.times import Times, earliest_output
 from jfde.imex.engines.options import Auto, Engine, March, Picard
 from jfde.imex.engines.start import starting_steps
-from jfde.imex.engines.uniform import Report
 from jfde.imex.integrate import Setup
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh, graded_mesh
 from jfde.imex.scheme.methods import FAMM, IMEX, Method
-from jfde.support import inputs, memory
+from jfde.support import memory
 from jfde.support.precision import real_dtype
+from jfde.support.progress import Report
 
-_DEFAULT_OCTAVES = 40  # of time before t1 that a mesh for `ts` resolves, at the least
 _COPIES = 6  # of the solution that a solve holds at its peak, roughly
 
 
@@ -46,22 +42,6 @@ def checked_corrections(corrections: Any) -> Corrections | None:
     raise ValueError(
         f'corrections must be "auto", None or jfde.Corrections(powers), not {corrections!r}.'
     )
-
-
-def earliest_output(times: Times) -> float | None:
-    """How early the mesh must be accurate, as a fraction of the interval.
-
-    It moves in jumps of ten octaves, so that new times rarely recompile.
-    """
-    if times.ts is None:
-        return None
-    octaves = _DEFAULT_OCTAVES
-    if not inputs.is_traced(times) and np.any(times.ts > times.t0):
-        first = float(times.ts[times.ts > times.t0].min() - times.t0)
-        needed = math.log2(float(times.t1 - times.t0)) - math.log2(first)
-        deepest = -np.finfo(real_dtype()).minexp - 60
-        octaves = min(max(octaves, 10 * math.ceil(needed / 10)), deepest)
-    return 2.0**-octaves
 
 
 class Request(NamedTuple):

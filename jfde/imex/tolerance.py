@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfde.equations.accuracy import Tolerance, sizes
 from jfde.equations.result import Result, Status
 from jfde.equations.solution import Solution
 from jfde.equations.state import as_table
@@ -23,33 +24,18 @@ _SAFETY = 2.0
 _HOPELESS = (Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)
 
 
-class Tolerance(NamedTuple):
-    """The error allowed in y is atol + rtol |y|."""
-
-    rtol: float
-    atol: float
-
-
-def _checked_tolerance(rtol: Any, atol: Any) -> Tolerance:
-    _refuse_tracing((rtol, atol))
-    given = {"rtol": rtol, "atol": atol}
-    values = {k: 0.0 if v is None else float(inputs.real_scalar(k, v)) for k, v in given.items()}
-    if min(values.values()) < 0 or max(values.values()) == 0:
-        raise ValueError(f"rtol and atol must be at least 0 and one of them positive: {given}.")
-    return Tolerance(**values)
-
-
 def _refuse_tracing(tree: Any) -> None:
     if inputs.is_traced(tree):
         raise TypeError(
             "rtol and atol choose the number of steps, which sets array shapes, so they do not "
-            "work under jit, grad or vmap. Solve once outside, and pass steps=sol.stats['steps']."
+            "work under jit, grad or vmap. Use method=jfde.Radau(), or solve once outside and pass "
+            "steps=sol.stats['steps']."
         )
 
 
-def solve_to_tolerance(asked: Request, rtol: Any, atol: Any, max_steps: int) -> Solution:
+def solve_to_tolerance(asked: Request, tolerance: Tolerance, max_steps: int) -> Solution:
     """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
-    tolerance = _checked_tolerance(rtol, atol)
+    _refuse_tracing(tolerance)
     coarse, gap = None, np.inf
     failures: list[Result] = []
     for solved in _ever_finer(asked, max_steps):
@@ -96,19 +82,11 @@ def _judge(
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
     shrinkage = previous_gap / max(gaps.max(), 1e-300) if np.isfinite(previous_gap) else 2.0
     errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)
-    excess = errors - tolerance.atol - tolerance.rtol * _sizes(values)
+    excess = errors - tolerance.atol - tolerance.rtol * sizes(values)
     fine = _with_estimate(fine, errors.max())
     if excess.max() > 0:
         fine = _not_reached(fine, fine.ts[excess.max(axis=1).argmax()])
     return fine, gaps.max()
-
-
-def _sizes(values: np.ndarray) -> np.ndarray:
-    """|y|, but no less than a component's typical size if it passes through zero."""
-    sizes = abs(values)
-    crosses = np.any((values[1:] * values[:-1].conj()).real <= 0, axis=0)
-    floor = np.where(crosses, sizes.mean(axis=0), 0)
-    return np.maximum(np.maximum(sizes, floor), 1e-12 * sizes.max(axis=1, keepdims=True))
 
 
 def _with_estimate(solution: Solution, error: float) -> Solution:

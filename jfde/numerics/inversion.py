@@ -6,6 +6,7 @@ machine with few cores.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfde.support.precision import standard_arithmetic
@@ -19,6 +20,9 @@ def invert(matrices: Array) -> Array:
     n = matrices.shape[-1]
     if n == 1:
         return 1 / matrices
+    if n == 2:
+        adjugate = jnp.flip(matrices, (-1, -2)).mT * np.array([[1, -1], [-1, 1]], np.int8)
+        return adjugate / jnp.sum(matrices[..., 0, :] * adjugate[..., 0], axis=-1)[..., None, None]
     one = _gauss_jordan if n <= _ELIMINATION_SIZE else _one_at_a_time
     return jax.vmap(one)(matrices.reshape(-1, n, n)).reshape(matrices.shape)
 

@@ -13,7 +13,7 @@ from jfde.support.precision import roundoff
 
 Map = Callable[[Array], Array]
 
-_DENSE_SIZE = 128  # larger systems use GMRES and form no Jacobian
+DENSE_SIZE = 128  # larger systems use GMRES and form no Jacobian
 _MAX_ITERATIONS = 100
 
 
@@ -27,17 +27,33 @@ class _Trial(NamedTuple):
 
 def newton(residual: Map, guess: Array) -> Array:
     """The root of `residual` near `guess`, or NaN. Its Jacobian should be near the identity."""
-    shape, is_complex = guess.shape, jnp.iscomplexobj(guess)
 
-    # Real unknowns, since f need not be holomorphic.
     def pack(x: Array) -> Array:
-        return jnp.ravel(jnp.stack([x.real, x.imag]) if is_complex else x)
+        return as_real(x.ravel())
 
     def unpack(x: Array) -> Array:
-        return lax.complex(*x.reshape(2, *shape)) if is_complex else x.reshape(shape)
+        return from_real(x, jnp.iscomplexobj(guess)).reshape(guess.shape)
 
     start = pack(lax.stop_gradient(guess))
     return unpack(lax.custom_root(lambda x: pack(residual(unpack(x))), start, _iterate, _solve))
+
+
+def as_real(x: Array) -> Array:
+    """Complex entries as pairs along the last axis. Newton needs that, as f need not be analytic."""
+    if not jnp.iscomplexobj(x):
+        return x
+    return jnp.stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], 2 * x.shape[-1])
+
+
+def from_real(x: Array, is_complex: bool) -> Array:
+    return lax.complex(x[..., 0::2], x[..., 1::2]) if is_complex else x
+
+
+def dense_jacobian(matvec: Map, size: int) -> Array:
+    """The matrix of a linear map. Where f has an infinite slope, as a root has at zero, it holds
+    the identity's entry, so that the iteration moves off that point."""
+    matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(size))
+    return jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(size))
 
 
 def _iterate(residual: Map, guess: Array) -> Array:
@@ -68,18 +84,15 @@ def _iterate(residual: Map, guess: Array) -> Array:
 
 def _solve(matvec: Map, right_side: Array) -> Array:
     size = len(right_side)
-    if size <= _DENSE_SIZE:
-        return jnp.sum(
-            invert(jax.vmap(matvec, out_axes=1)(jnp.eye(size))) * right_side[None], axis=1
-        )
-    return lax.custom_linear_solve(matvec, right_side, _krylov, _krylov)
+    if size <= DENSE_SIZE:
+        return jnp.sum(invert(dense_jacobian(matvec, size)) * right_side[None], axis=1)
+    return lax.custom_linear_solve(matvec, right_side, krylov, krylov)
 
 
-def _krylov(matvec: Map, right_side: Array) -> Array:
+def krylov(matvec: Map, right_side: Array, tol: float | None = None) -> Array:
     """GMRES, with NaN in place of an answer that has not converged."""
+    tol = roundoff() ** 0.7 if tol is None else tol
     norm = jnp.linalg.norm(right_side)
     unit = right_side / jnp.where(norm > 0, norm, 1)
-    x, _ = gmres(
-        matvec, unit, tol=roundoff() ** 0.7, restart=48, maxiter=40, solve_method="incremental"
-    )
-    return jnp.where(jnp.linalg.norm(matvec(x) - unit) <= roundoff() ** 0.4, norm * x, jnp.nan)
+    x, _ = gmres(matvec, unit, tol=tol, restart=48, maxiter=40, solve_method="incremental")
+    return jnp.where(jnp.linalg.norm(matvec(x) - unit) <= tol ** (4 / 7), norm * x, jnp.nan)

@@ -1,10 +1,12 @@
-"""Telling, in a derivative rule, the inputs that change from those that do not."""
+"""The parts that derivative rules are made of."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 
@@ -21,3 +23,39 @@ def split_perturbed(primal: Any, tangent: Any) -> tuple[Any, Any, Callable[[Any]
 def unchanged(tree: Any) -> Any:
     """The tangent of outputs that have no derivative."""
     return jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), tree)
+
+
+def contained(failed: Array, linear: Callable[[Any], Any], changes: Any) -> Any:
+    """`linear(changes)`; after a failure, NaN where that is used and zero where it is masked.
+
+    Left alone, a failed solve's NaNs would leak into parameters that it shares with its batch.
+    """
+    # Transposed, this `where` is what keeps the NaNs of the backward pass from the inputs.
+    tangents = linear(jax.tree.map(lambda dx: jnp.where(failed, 0, dx), changes))
+    total = jnp.where(failed, sum(jnp.sum(dx.real) for dx in jax.tree.leaves(changes)), 0)
+
+    def spoilt(tangent: Array) -> Array:
+        poison = _nan_unless_zero(jnp.broadcast_to(total.astype(tangent.dtype), tangent.shape))
+        return jnp.where(failed, poison, tangent)
+
+    return jax.tree.map(spoilt, tangents)
+
+
+def _nan_unless_zero(change: Array) -> Array:
+    """A map that JAX takes for linear, and that acts on cotangents as it does on tangents."""
+
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(x != 0, jnp.nan, jnp.zeros_like(x))
+
+    return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)
+
+
+def following_root(function: Callable[[Array], Array], root: Array) -> Array:
+    """`root`, with the derivative that keeps the scalar `function` at its level there."""
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(root))
+        usable = jnp.isfinite(slope) & (slope != 0)
+        return jnp.where(usable, change, 0) / jnp.where(usable, slope, 1)
+
+    return lax.custom_root(function, lax.stop_gradient(root), lambda _, root: root, divide)

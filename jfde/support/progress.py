@@ -3,12 +3,16 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 
 _WIDTH = 30
+
+Report = Callable[[Array], None]
+"""Receives the fraction of the work that is done."""
 
 
 class Bar:

@@ -6,7 +6,6 @@ interval; the modes carry the history from one to the next.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,13 +23,11 @@ from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.mesh import BLOCK
 from jfde.imex.scheme.window import Force, Window
+from jfde.support.progress import Report
 
 _WINDOW_STEPS = 2048
 _WINDOW_ENTRIES = 2**20  # bounds a window's arrays, the circulant's blocks among them
 _WIDE = 64  # entries per step beyond which a step is parallel enough for a march to win
-
-Report = Callable[[Array], None]
-"""Receives the fraction of the work that is done."""
 
 
 class Plan(NamedTuple):

@@ -1,0 +1,72 @@
+"""Splitting f(t, ...) so that an iteration repeats only the part that depends on the state."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from jfde.support.listing import Operation
+from jfde.support.replay import Slots, run_operations
+from jfde.support.tracing import trace
+
+Operations = tuple[Operation, ...]
+
+
+def split(operations: Iterable[Operation], sources: Sequence[int]) -> tuple[Operations, Operations]:
+    """The operations that do not depend on the slots `sources`, and those that do."""
+    reached, free, dependent = set(sources), [], []
+    for operation in operations:
+        if reached.isdisjoint(operation.inputs):
+            free.append(operation)
+        else:
+            reached.update(operation.outputs)
+            dependent.append(operation)
+    return tuple(free), tuple(dependent)
+
+
+class Staged(eqx.Module):
+    """A function of t and of further arrays, which returns one array."""
+
+    fixed: Slots  # its constants, and what follows from them alone
+    inputs: tuple[int, ...] = eqx.field(static=True)
+    timed: Operations = eqx.field(static=True)
+    carried: tuple[int, ...] = eqx.field(static=True)  # from `timed` to `rest`
+    rest: Operations = eqx.field(static=True)
+    output: int = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Array], *examples: Any) -> None:
+        traced = trace(function, *examples)[0]
+        self.inputs, operations, (self.output,) = traced.program.body
+        stateless, self.rest = split(operations, self.inputs[1:])
+        constant, self.timed = split(stateless, self.inputs[:1])
+        self.fixed = traced.constants()
+        run_operations(constant, self.fixed, {})
+        needed = {self.output}.union(*(operation.inputs for operation in self.rest))
+        of_time = set(self.inputs[:1]).union(*(operation.outputs for operation in self.timed))
+        self.carried = tuple(sorted(needed & of_time))
+
+    @property
+    def depends_on_time(self) -> bool:
+        return bool(self.carried)
+
+    def context(self, t: Array) -> tuple[Array, ...]:
+        """All that the function needs to know of the time."""
+        slots = self.fixed | {self.inputs[0]: t}
+        run_operations(self.timed, slots, {})
+        return tuple(slots[slot] for slot in self.carried)
+
+    def given(self, context: tuple[Array, ...], *arrays: Array) -> Array:
+        slots = self.fixed | dict(
+            zip(self.carried + self.inputs[1:], context + arrays, strict=True)
+        )
+        run_operations(self.rest, slots, {})
+        return slots[self.output]
+
+    def __call__(self, t: Array, *arrays: Array) -> Array:
+        return self.given(self.context(t), *arrays)
+
+    def along(self, ts: Array, *arrays: Array) -> Array:
+        """The values at several times, for the same arrays."""
+        return jax.vmap(lambda t: self(t, *arrays))(ts)
