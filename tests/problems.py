@@ -9,7 +9,9 @@ import numpy as np
 import pymittagleffler
 from jax.scipy.special import gamma
 
-from jfde import Problem
+from scipy.special import rgamma
+
+from jfde import Problem, multiterm
 
 
 def mittag_leffler(z, alpha, beta=1.0):
@@ -128,3 +130,58 @@ def run_python(code, *arguments, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+UNDAMPED = np.array([[41, 41, -38, 40, -2], [-79, 81, 2, 0, -2], [20, -60, 20, -20, -8], [-22, 58, -24, 20, -4], [1, 1, -2, -4, -2]]) / 8
+UNDAMPED_AT_20 = np.array([-2.95226538219, -1.69706683033, 4.33367167249, 0.39679264021, -1.31791366561])
+
+
+def _three_orders(t, state, args):
+    x, y, z = state
+    first = (((y - 0.5) * (z - 0.3)) ** (1 / 6) + jnp.sqrt(t)) / np.sqrt(np.pi)
+    return jnp.stack([first, gamma(2.2) * (x - 1), gamma(2.8) / gamma(2.2) * (y - 0.5)])
+
+
+def three_orders():
+    """Xue's example, whose Jacobian is infinite at t = 0."""
+    return Problem([0.5, 0.2, 0.6], [1, 0.5, 0.3], f=_three_orders)
+
+
+def three_orders_exact(t):
+    return np.stack([1 + t, 0.5 + t**1.2, 0.3 + t**1.8], axis=-1)
+
+
+def six_terms():
+    orders, coefficients = [3, 2.5, 2, 1, 0.5, 0], [1, 1, 1, 4, 1, 4]
+    return multiterm(orders, coefficients, (1, 1, -1), lambda t, y, _: 6 * jnp.cos(t))
+
+
+def allen_cahn(points):
+    def reaction(t, modes, args):
+        u = jnp.fft.irfft(modes)
+        return jnp.fft.rfft(u - u**3)
+
+    x = np.linspace(0, 2 * np.pi, points, endpoint=False)
+    modes = np.fft.rfft(0.5 * np.sin(x) + 0.2 * np.cos(3 * x))
+    return Problem(0.7, modes, -0.1 * np.arange(len(modes)) ** 2, reaction)
+
+
+def since(ts, start):
+    return np.maximum(np.asarray(ts) - start, 0)
+
+
+def infused(ts, start=32.0, length=1 / 12, alpha=0.8):
+    """D^alpha y = -0.1 y + u from 0, with u = 1 / length for that long."""
+    before, after = (relaxed(since(ts, t), alpha, -0.1) for t in (start, start + length))
+    return 10 / length * (after - before)
+
+
+def dosed(ts, times, doses, alpha=0.8, rate=0.1):
+    pairs = zip(times, np.broadcast_to(doses, len(times)), strict=True)
+    return sum(d * (ts >= t) * relaxed(since(ts, t), alpha, -rate) for t, d in pairs)
+
+
+def lagging(ts, alpha, gain, delay, terms=60):
+    """D^alpha y = gain y(t - delay), with y = 1 up to t = 0."""
+    k = np.arange(terms)[:, None]
+    return np.sum(gain**k * since(ts, (k - 1) * delay) ** (alpha * k) * rgamma(alpha * k + 1), 0)

@@ -1,0 +1,1 @@
+"""The adaptive method: Radau IIA on the modes, with its global error checked."""

@@ -1,0 +1,47 @@
+"""Keeping steps short enough for the modes that the equation does not damp.
+
+The method damps whatever it steps over. That is right for a stiff decay, but it would hide growth
+from a tiny amplitude, or a fast oscillation, from the error estimate and from a second solve too.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.numerics.newton import DENSE_SIZE
+from jfde.support.batching import any_member
+
+_RESOLVED = 4.0  # the largest h |s| for a mode exp(s t)
+
+
+def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest: Array) -> Array:
+    """The longest step that resolves every mode whose real part is above `slowest`.
+
+    `jacobian` is in blocks, and `scale` is h^alpha.
+    """
+    n = jacobian.shape[-1]
+    if n > DENSE_SIZE:
+        return jnp.array(jnp.inf)
+    z = _eigenvalues(scale.reshape(-1, min(n, len(scale)), 1) * jacobian)
+    order = jnp.maximum(jnp.min(alpha), 1e-3)
+    angles, log_sizes = abs(jnp.angle(z)) / order, jnp.log(abs(z)) / order
+    rates = jnp.exp(jnp.minimum(log_sizes, 80)) * (jnp.cos(angles) - 1e-7 * (slowest > 0))
+    lasting = (angles < np.pi) & (rates > slowest * h)
+    return h * _RESOLVED * jnp.exp(-jnp.max(jnp.where(lasting, log_sizes, -jnp.inf)))
+
+
+def _eigenvalues(matrices: Array) -> Array:
+    if matrices.shape[-1] == 1:
+        return matrices.ravel() + 0j
+    if matrices.shape[-1] == 2:
+        (a, b), (c, d) = jnp.moveaxis(matrices, 0, -1)
+        root = jnp.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
+        return ((a + d) / 2 + np.array([[1], [-1]]) * root).ravel()
+    # Gershgorin's discs clear most dissipative systems, at no cost.
+    diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
+    reach = jnp.max(diagonal - abs(diagonal) + jnp.sum(abs(matrices), axis=2))
+    return lax.cond(
+        any_member(reach > 1),
+        lambda: lax.map(jnp.linalg.eigvals, jnp.nan_to_num(matrices)).ravel(),
+        lambda: jnp.zeros(diagonal.size, jnp.result_type(matrices, 1j)),
+    )

@@ -1,0 +1,157 @@
+"""Solving the stage equations, and differentiating that solution implicitly."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.numerics.newton import krylov
+from jfde.numerics.perturbation import split_perturbed
+from jfde.radau.inverse import Inverse, Map
+from jfde.radau.stages import Stages
+from jfde.support.batching import any_member
+from jfde.support.precision import roundoff, standard_arithmetic
+
+_ITERATIONS = 12  # after which a shorter step is the better remedy
+_MOST_ITERATIONS = 100  # where it has not been
+_SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
+_KRYLOV_TOLERANCE = 1e-4
+
+
+class Iterate(NamedTuple):
+    base: Array
+    step: Array  # to be tried from `base`
+    size: Array  # of `step`, in units of the error allowed
+    inverse: Inverse
+    slow: Array
+    count: Array
+    converged: Array
+    finite: Array  # whether f was so at every point
+
+
+def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) -> Iterate:
+    """Newton's iteration with an old Jacobian for as long as that converges briskly.
+
+    `allowed` gives the error that each unknown may keep, from the increments.
+    """
+
+    def attempt(old: Iterate) -> Iterate:
+        x = old.base + old.step
+        residual = stages.residual(x)
+        inverse, step = _correction(stages, old, x, residual)
+        size = jnp.max(abs(step) / allowed(x + step))
+        rate = size / old.size
+        # The errors still to come form a geometric series.
+        converged = size * jnp.where(old.count > 0, jnp.minimum(2 * rate, 1), 1) <= 1
+        finite = jnp.all(jnp.isfinite(residual))
+        overshot = (old.count > 0) & ~(finite & jnp.isfinite(size))
+        new = Iterate(
+            jnp.where(overshot, old.base, x),
+            jnp.where(overshot, old.step / 2, step),
+            jnp.where(overshot, old.size, size),
+            inverse,
+            (rate > _SLOW) | overshot | (old.slow & (old.count > 0) & (not stages.is_dense)),
+            jnp.where((rate > 2) & ~stubborn, _MOST_ITERATIONS, old.count + 1),
+            converged & finite,
+            old.finite & finite,
+        )
+        return new
+
+    def unfinished(state: Iterate) -> Array:
+        limit = jnp.where(stubborn, _MOST_ITERATIONS, _ITERATIONS)
+        return ~state.converged & (state.count < limit) & ~jnp.isnan(state.size)
+
+    inverse = _first_inverse(stages, guess)
+    yes, no = jnp.array(True), jnp.array(False)
+    slow = yes if stages.is_dense else no
+    first = Iterate(
+        guess, jnp.zeros_like(guess), jnp.array(jnp.inf), inverse, slow, jnp.int32(0), no, yes
+    )
+    return lax.while_loop(unfinished, attempt, first)
+
+
+def _first_inverse(stages: Stages, guess: Array) -> Inverse:
+    if not stages.is_dense:
+        return stages.inverse(guess)
+    n, dtype = len(stages.start), jnp.result_type(guess, 1j)
+    return Inverse(jnp.zeros((1, n, n)), jnp.zeros((4, 1, n, n), dtype))
+
+
+def _correction(stages: Stages, old: Iterate, x: Array, residual: Array) -> tuple[Inverse, Array]:
+    if stages.is_dense:
+        inverse = _when(old.slow, lambda: stages.inverse(x), old.inverse)
+        return inverse, -inverse(residual)
+    plain = old.inverse(residual)
+
+    def accelerated() -> Array:
+        return _accelerated(jax.linearize(stages.residual, x)[1], old.inverse, plain)
+
+    return old.inverse, -_when(old.slow, accelerated, plain)
+
+
+def _when(flag: Array, compute: functools.partial | object, otherwise: object) -> Array:
+    """`compute()` where `flag` holds, at no cost to a batch in which it holds nowhere."""
+
+    def chosen() -> object:
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), compute(), otherwise)
+
+    return lax.cond(any_member(flag), chosen, lambda: otherwise)
+
+
+def _accelerated(matvec: Map, inverse: Map, preconditioned: Array) -> Array:
+    return krylov(lambda x: inverse(matvec(x)), preconditioned, _KRYLOV_TOLERANCE)
+
+
+@jax.custom_jvp
+def implicit(stages: Stages, increments: Array, inverse: Inverse, accuracy: Array) -> Array:
+    """`increments`, which solve the equations, with the derivative that keeps them solved."""
+    return increments
+
+
+@functools.partial(implicit.defjvp, symbolic_zeros=True)
+@standard_arithmetic()
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    stages, _, inverse, accuracy = primals
+    increments = implicit(*primals)
+    inputs, changes, complete = split_perturbed(stages, tangents[0])
+    _, change = jax.jvp(lambda inputs: complete(inputs).residual(increments), (inputs,), (changes,))
+    _, matvec = jax.linearize(stages.residual, increments)
+
+    def transposed(x: Array) -> Array:
+        return jax.linear_transpose(inverse, increments)(x)[0]
+
+    forward, backward = (
+        functools.partial(_refine, orient, accuracy, stages.is_dense)
+        for orient in (inverse, transposed)
+    )
+    return increments, lax.custom_linear_solve(matvec, -change, forward, backward)
+
+
+@standard_arithmetic()
+def _refine(inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: Array) -> Array:
+    """Solve the linearised equations to a relative `accuracy`, or give NaN."""
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, before, count = state
+        step = inverse(right - matvec(x))
+        if not is_dense:
+            step = _when(count > 3, lambda: _accelerated(matvec, inverse, step), step)
+        x += step
+        sizes = jnp.max(abs(x), axis=0)
+        size = jnp.max(abs(step) / (sizes + 1e-3 * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
+        return (
+            x,
+            size,
+            jnp.where(
+                (size > before / 2) & (size < roundoff() ** 0.6), _MOST_ITERATIONS, count + 1
+            ),
+        )
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > accuracy) & (state[2] < _MOST_ITERATIONS // 2)
+
+    start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0))
+    x, size, _ = lax.while_loop(unfinished, improve, start)
+    return jnp.where(size <= jnp.maximum(accuracy, roundoff() ** 0.6), x, jnp.nan)

@@ -1,0 +1,31 @@
+"""The adaptive method as users name it, and the static choices of one of its solves."""
+
+import dataclasses
+
+from jfde.support.progress import Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Radau:
+    """Seven-stage Radau IIA with adaptive steps. It is implicit in both `lam y` and `f`.
+
+    Args:
+        check: bound the global error, by solving until two solves of different accuracy agree.
+            False controls the error of each step only, as a chaotic system needs.
+    """
+
+    check: bool = True
+
+    def __post_init__(self) -> None:
+        if self.check not in (True, False):
+            raise ValueError(f"check must be True or False, not {self.check!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    check: bool
+    octaves: int  # from the interval down to the shortest step
+    kept: int  # steps, for `evaluate`
+    remembered: int  # steps, for delays
+    firings: int  # of events, at most
+    report: Report | None

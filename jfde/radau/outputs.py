@@ -1,0 +1,91 @@
+"""What a pass writes down: the outputs, the times of events, and its steps for `evaluate`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.radau.dynamics import Dynamics
+from jfde.radau.record import Piece, Record
+from jfde.radau.step import Stride
+from jfde.radau.walk import Tally, Walk
+from jfde.support.batching import any_member
+
+
+class Values(NamedTuple):
+    ys: Array  # (outputs, real components); rows past the known ones hold anything
+    event_times: Array
+    end: Array
+    peak: Array
+    crossed: Array
+
+    @classmethod
+    def blank(cls, dynamics: Dynamics) -> "Values":
+        log, u = Log.empty(dynamics), dynamics.u0
+        times = log.event_times[: dynamics.setup.firings]
+        return cls(log.ys[: len(dynamics.ts)], times, dynamics.t0, 0 * u, jnp.zeros(len(u), bool))
+
+
+def chunk_size(dynamics: Dynamics) -> int:
+    return int(np.clip(len(dynamics.ts) // 128, min(len(dynamics.ts), 8), 1024))
+
+
+def padded(dynamics: Dynamics, rows: Array) -> Array:
+    """`rows`, one per output, with room for a chunk that starts at the last."""
+    return jnp.pad(rows, [(0, chunk_size(dynamics))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def heads_of(dynamics: Dynamics, piece: Piece) -> Piece:
+    heads = dynamics.packing.heads
+    return piece._replace(start=heads(piece.start), increments=heads(piece.increments))
+
+
+def over_chunks(dynamics: Dynamics, first: Array, last: Array, visit: Any, state: Any) -> Any:
+    """Fold `visit(state, start, times)` over the outputs from `first` up to `last`."""
+    ts, size = padded(dynamics, dynamics.ts), chunk_size(dynamics)
+
+    def next_chunk(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        start = jnp.minimum(loop[0], last)
+        return start + size, visit(loop[1], start, lax.dynamic_slice_in_dim(ts, start, size))
+
+    return lax.while_loop(lambda loop: any_member(loop[0] < last), next_chunk, (first, state))[1]
+
+
+class Log(NamedTuple):
+    ys: Array
+    event_times: Array
+    record: Record
+
+    @classmethod
+    def empty(cls, dynamics: Dynamics) -> "Log":
+        size, setup = dynamics.packing.layout.size * dynamics.packing.parts, dynamics.setup
+        ys = jnp.zeros((len(dynamics.ts) + chunk_size(dynamics), size))
+        spare = len(dynamics.watched) + dynamics.has_events
+        return cls(ys, jnp.zeros(setup.firings + spare), Record.empty(setup.kept, size))
+
+    def after(self, dynamics: Dynamics, stride: Stride, old: Tally, new: Tally) -> "Log":
+        """Whole chunks are written, as later steps overwrite what lies beyond this one."""
+        piece, event_times = heads_of(dynamics, stride.piece), self.event_times
+
+        def write(ys: Array, start: Array, ts: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(ys, piece.at(ts), start, 0)
+
+        if dynamics.has_events:
+            times = jnp.full(len(dynamics.watched) + 1, stride.end)
+            event_times = lax.dynamic_update_slice_in_dim(event_times, times, old.firings, 0)
+        # NaN marks a step that is too early in its stretch to be accurate on its own.
+        kept = lax.stop_gradient(
+            piece._replace(start=jnp.where(stride.settled, piece.start, jnp.nan))
+        )
+        record = self.record.add(kept, stride.accepted & (piece.length > 0))
+        return Log(
+            over_chunks(dynamics, old.written, new.written, write, self.ys), event_times, record
+        )
+
+    def values(self, dynamics: Dynamics, walk: Walk) -> Values:
+        times = self.event_times[: dynamics.setup.firings]
+        times = jnp.where(np.arange(len(times)) < walk.tally.firings, times, jnp.nan)
+        return Values(
+            self.ys[: len(dynamics.ts)], times, walk.time, walk.seen.peak, walk.seen.crossed
+        )

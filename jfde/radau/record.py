@@ -1,0 +1,80 @@
+"""The polynomial of one step, and a ring that keeps the latest of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.radau.tableau import STAGES, basis, combine
+
+
+class Piece(NamedTuple):
+    """Time is counted from the latest restart, so that tiny steps after it do not round away."""
+
+    anchor: Array
+    offset: Array  # of the step's start
+    length: Array
+    start: Array  # (d,)
+    increments: Array  # (stages, d)
+
+    def at_fraction(self, x: Array) -> Array:
+        return self.start + combine(basis(x), self.increments)
+
+    def at(self, t: Array) -> Array:
+        """The values at times that miss the step by no more than rounding."""
+        has_length = self.length > 0
+        x = ((t - self.anchor) - self.offset) / jnp.where(has_length, self.length, 1)
+        return self.at_fraction(jnp.where(has_length, clipped(x, 0, 1), 0))
+
+
+def clipped(x: Array, low: Array | float, high: Array | float) -> Array:
+    """A clip that mends rounding, and so leaves the derivative alone."""
+    return lax.stop_gradient(jnp.clip(x, low, high)) + (x - lax.stop_gradient(x))
+
+
+class Record(NamedTuple):
+    """A row per step: its start, anchor, offset and length, then its values."""
+
+    rows: Array
+    count: Array
+
+    @classmethod
+    def empty(cls, capacity: int, size: int) -> "Record":
+        return cls(jnp.zeros((capacity + 1, 4 + (STAGES + 1) * size)), jnp.int32(0))
+
+    @property
+    def held(self) -> Array:
+        """One row is spare, for the step that is being tried."""
+        return jnp.minimum(self.count, len(self.rows) - 1)
+
+    def add(self, piece: Piece, kept: Array, since: Array | None = None) -> "Record":
+        """`since` is the time from which the row is looked up, if that is not its start."""
+        since = piece.anchor + piece.offset if since is None else since
+        row = jnp.concatenate(
+            [jnp.stack([since, *piece[:3]]), piece.start, piece.increments.ravel()]
+        )
+        row = jnp.where(kept, row, 0)
+        rows = lax.dynamic_update_index_in_dim(self.rows, row, self.count % len(self.rows), 0)
+        return Record(rows, self.count + kept)
+
+    def lookup(self, t: Array) -> tuple[Piece, Array]:
+        """The last piece that starts by the time `t`, and whether the ring still has it."""
+        oldest, starts = self.count - self.held, lax.stop_gradient(self.rows)
+        index = oldest
+        for power in reversed(range(len(self.rows).bit_length())):
+            trial = index + 2**power
+            passed = (trial < self.count) & (starts[trial % len(starts), 0] <= t)
+            index = jnp.where(passed, trial, index)
+        row = self.rows[index % len(starts)]
+        values = row[4:].reshape(STAGES + 1, -1)
+        return Piece(*row[1:4], values[0], values[1:]), (oldest == 0) | (row[0] <= t)
+
+    def at(self, ts: Array) -> tuple[Array, Array]:
+        """The values at a vector of times, and whether the ring has each."""
+
+        def one(t: Array) -> tuple[Array, Array]:
+            piece, found = self.lookup(t)
+            return piece.at(t), found
+
+        return jax.vmap(one)(ts)

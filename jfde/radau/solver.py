@@ -1,0 +1,170 @@
+"""One adaptive solve, from checked arguments to a `Solution`."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.equations.accuracy import Tolerance
+from jfde.equations.result import Result, Status
+from jfde.equations.solution import Solution, Trajectory
+from jfde.equations.system import Snapshot
+from jfde.equations.times import Times, earliest_output
+from jfde.radau.derivatives import integrate
+from jfde.radau.dynamics import Packing, Task
+from jfde.radau.method import Radau, Setup
+from jfde.radau.record import Record, clipped
+from jfde.radau.tableau import STAGES
+from jfde.support import inputs, memory
+from jfde.support.precision import real_dtype, roundoff
+from jfde.support.programs import compiled
+from jfde.support.progress import Report
+
+DEFAULT_OUTPUTS = 1024
+_KEPT_STEPS, _KEPT_BYTES = 1024, 2**24  # for `evaluate`, which solves again beyond them
+_COPIES = 8  # of the outputs and of the modes that a solve holds at its peak, roughly
+
+
+class Solver(eqx.Module):
+    """The settings of an adaptive solve."""
+
+    method: Radau = eqx.field(static=True)
+    tolerance: Tolerance
+    max_steps: int = eqx.field(static=True)
+    max_bytes: float = eqx.field(static=True)
+    report: Report | None = eqx.field(static=True)
+
+    def __call__(
+        self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
+    ) -> Solution:
+        """Solve without raising. Without `ts`, the outputs end so many equal `intervals`."""
+        return self.run(self.setup(problem, times, intervals), problem, times, intervals)
+
+    def run(self, setup: Setup, problem: Snapshot, times: Times, intervals: int = 0) -> Solution:
+        limit = np.int32(min(self.max_steps, 2**30))
+        solution = _solve(
+            setup, problem, times, intervals * (times.ts is None), self.tolerance, limit
+        )
+        trajectory = _Steps(*solution[-1], problem, self)
+        return Solution(*solution[:-1], trajectory)
+
+    def setup(self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS) -> Setup:
+        problem.schedule.check_start(times.t0)
+        outputs = intervals + 1 if times.ts is None else len(times.ts)
+        octaves = _octaves(problem, earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS))
+        size = problem.unknowns * problem.field.layout.dtype.itemsize
+        needed = _COPIES * size * (outputs + 3 * octaves)
+        memory.check(
+            needed, self.max_bytes, "So many outputs", "Ask for fewer, or raise max_bytes."
+        )
+        row, schedule = (STAGES + 1) * size, problem.schedule
+        kept = int(np.clip(_KEPT_BYTES // row, 1, _KEPT_STEPS))
+        firings = sum(len(times) for times, _ in schedule.timed)
+        stops = firings + sum(map(len, schedule.jumps))
+        room = min(self.max_bytes, 2**40) / memory.MAX_BYTES
+        remembered = (
+            int(min(room * (4096 + 64 * stops), room * 2**28 / row) + 16) if problem.lag else 0
+        )
+        firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
+        return Setup(self.method.check, octaves, kept, remembered, firings, self.report)
+
+
+def _octaves(problem: Snapshot, earliest: float) -> int:
+    """The first step lies a tolerance below the first output, or far more if f may be singular."""
+    digits = np.finfo(real_dtype())
+    reading = problem.field.f
+    is_timed = reading is not None and reading.uses_time
+    return min(
+        math.ceil(-math.log2(earliest) + digits.nmant * (2 if is_timed else 1)), digits.maxexp - 16
+    )
+
+
+@compiled
+def _solve(
+    setup: Setup,
+    problem: Snapshot,
+    times: Times,
+    intervals: int,
+    tolerance: Tolerance,
+    max_steps: Array,
+) -> tuple[Any, ...]:
+    """The fields of a `Solution`, the last of them still in parts."""
+    t0, t1, ts = times
+    if ts is None:
+        ts, order = jnp.linspace(t0, t1, intervals + 1), None
+    else:
+        order = jnp.argsort(lax.stop_gradient(ts))
+    slack = 4 * roundoff() * (abs(t0) + abs(t1))
+    inside = (ts >= t0 - slack) & (ts <= t1 + slack)
+    rising = clipped(ts if order is None else ts[order], t0, t1)
+    task = Task(problem, t0, t1, rising, tolerance, max_steps * jnp.all(inside))
+    (ys, ends), verdict = integrate(setup, jax.tree.map(jnp.asarray, task))
+    known = jnp.where(jnp.all(inside), verdict.known, 0)
+    # Added and not selected, so that the derivative of a lost value is lost too.
+    is_known = (np.arange(len(ts)) < known)[:, None]
+    ys = jnp.where(is_known | (verdict.code != 0), ys, 0) + jnp.where(is_known, 0, jnp.nan)
+    if order is not None:
+        ys = jnp.zeros_like(ys).at[order].set(ys, unique_indices=True)
+    code = jnp.where(jnp.all(inside), verdict.code, Status.INVALID_INPUT).astype(int)
+    if setup.report:
+        setup.report(jnp.ones(()))
+    layout = problem.field.layout
+    states = layout.unravel(Packing(layout, 1).flat(ys))
+    result = Result(code, ends[-1], adaptive=True)
+    return ts, states, result, _stats(verdict), ends[:-1], (t0, t1, result, verdict.record)
+
+
+def _stats(verdict: Any) -> dict[str, Array]:
+    counts = dict.fromkeys(["picard_iterations", "marched_windows", "windows"], 0)
+    counts |= {"steps": verdict.steps, "nodes": STAGES * verdict.steps + 1}
+    stats = {name: jnp.asarray(count).astype(int) for name, count in counts.items()}
+    return stats | {"error_estimate": verdict.estimate}
+
+
+class _Steps(Trajectory):
+    """The latest steps of a solve, and all it takes to solve again for times that they miss."""
+
+    t0: Array
+    t1: Array
+    result: Result
+    record: Record
+    problem: Snapshot
+    solver: Solver
+
+    def at(self, ts: Array) -> Any:
+        if not inputs.is_traced((self, ts)):
+            states, is_complete = _look_up(
+                self.record, self.problem.field.layout, self.result.time, ts
+            )
+            if is_complete:
+                return states
+        return self._solved_again(ts)
+
+    def _solved_again(self, ts: Array) -> Any:
+        xp = jnp if inputs.is_traced((ts, self.t0, self.t1)) else np
+        inside = (ts >= self.t0) & (ts <= self.t1)
+        # Lengths are rounded up, so that few of them need compiling.
+        flat = xp.resize(
+            xp.where(inside, ts, self.t1), 8 ** math.ceil(math.log(max(ts.size, 2), 8))
+        )
+        ys = self.solver(self.problem, Times(self.t0, self.t1, flat)).ys
+
+        def shaped(rows: Array) -> Array:
+            lost = jnp.where(inside, 0, jnp.nan).reshape(*ts.shape, *[1] * (rows.ndim - 1))
+            return rows[: ts.size].reshape(ts.shape + rows.shape[1:]) + lost
+
+        return jax.tree.map(shaped, ys)
+
+
+@compiled
+def _look_up(record: Record, layout: Any, end: Array, ts: Array) -> tuple[Any, Array]:
+    rows, found = record.at(ts.ravel())
+    rows = jnp.where((ts.ravel() <= end)[:, None], rows, jnp.nan)
+    is_complete = jnp.all((found & ~jnp.isnan(rows[:, 0])) | (ts.ravel() > end))
+    return layout.unravel(
+        Packing(layout, 1).flat(rows).reshape(*ts.shape, layout.size)
+    ), is_complete
