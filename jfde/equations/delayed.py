@@ -27,9 +27,9 @@ class Delayed(Equation):
 
     def snapshot(self) -> Snapshot:
         snapshot = self.problem.snapshot_with(self.f, len(self.delays))
-        history = self.history
-        if history is not None:
-            checked = shaped("history", lambda t, _: history(t), snapshot.field.layout)
+        function, history = self.history, None
+        if function is not None:
+            checked = shaped("history", lambda t, _: function(t), snapshot.field.layout)
             history = read("history", checked, None, a_time())[0]
         return dataclasses.replace(snapshot, lag=Lag(self.delays, history))
 

@@ -64,7 +64,7 @@ _MESSAGES = {
     ),
     Status.PICARD_FAILED: (
         "The Picard iteration did not converge on the steps from t = {t}. "
-        'Use engine="auto" or engine=jfde.March(), raise max_iterations, or use method=jfde.Radau().'
+        'Use engine="auto" or jfde.March(), raise max_iterations, or use method=jfde.Radau().'
     ),
     Status.WRAP_AROUND: (
         "The solution grows so fast that it wraps around in Picard's circulant solve, on the steps "
@@ -77,8 +77,8 @@ _MESSAGES = {
     ),
     Status.OUTPUT_TOO_EARLY: (
         "The output time t = {t} is closer to t0 than the mesh for a traced ts resolves. Let ts, "
-        "t0 and t1 be concrete values rather than arguments of jit, or solve for early times apart. "
-        "method=jfde.Radau() reaches earlier times."
+        "t0 and t1 be concrete values rather than arguments of jit, or solve for early times "
+        "apart. method=jfde.Radau() reaches earlier times."
     ),
     Status.TOLERANCE_NOT_REACHED: (
         "The tolerance was not reached; the error is furthest above it at t = {t}. "
@@ -109,7 +109,7 @@ _MESSAGES = {
     ),
     Status.EVENTS_PILE_UP: (
         "Events pile up at t = {t}: they fire ever faster, or more often than max_steps / 256. Let "
-        "the reset move the state clear of the threshold, end the solve earlier, or raise max_steps."
+        "the reset move the state clear of the threshold, use a smaller t1, or raise max_steps."
     ),
     Status.DELAY_TOO_LONG: (
         "At t = {t} a delay reaches back over more steps than are kept. Raise max_bytes, or loosen "

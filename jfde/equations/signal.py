@@ -75,7 +75,7 @@ def read_signal(signal: Signal, t: Array) -> Array:
     """Jitted, so that a traced function shows by this name that it reads a signal."""
     ts, values = signal.ts, signal.values
     last = len(ts) - (1 if signal.hold else 2)
-    i = jnp.clip(jnp.searchsorted(ts, t, side="right", method="scan_unrolled") - 1, 0, last)
+    i = jnp.clip(jnp.searchsorted(ts, t, side="right") - 1, 0, last)
     trailing = tuple(range(t.ndim, t.ndim + values.ndim - 1))
     value = values[i]
     if not signal.hold:

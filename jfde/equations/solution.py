@@ -19,7 +19,7 @@ class Trajectory(eqx.Module):
     t1: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
-    def at(self, ts: Array) -> Any:
+    def at(self, ts: Any) -> Any:
         """The state at times of any shape."""
 
 

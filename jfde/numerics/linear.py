@@ -35,7 +35,7 @@ def linear_map(
 ) -> Any:
     """`forward(known, x)`, shaped `like` that. It is linear in `x`, and `backward(known, y)` is
     its transpose. Neither may close over traced values, and both must allow forward mode."""
-    structures = [jax.tree.structure(tree) for tree in (known, x, like)]
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (known, x, like)]
 
     def flat(function: Callable[[Any, Any], Any], structure: Any) -> Flat:
         @standard_arithmetic()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.numerics.quadrature import gamma, interpolation, legendre
+from jfde.numerics.quadrature import gamma_of_order, interpolation, legendre
 
 _SLOW_POINTS = 10
 _FOLDED_OCTAVES = 40  # of slow rates that are interpolated; the rest count as zero
@@ -35,7 +35,7 @@ class Modes:
 
     def kernel(self, alpha: Array) -> Array:
         """Each mode's weight in the kernel, for a vector of orders in [0, 1]; (modes, orders)."""
-        sinc = (1 - alpha) / (gamma(1 + alpha) * gamma(2 - alpha))  # exactly zero at alpha = 1
+        sinc = (1 - alpha) / (gamma_of_order(alpha) * gamma_of_order(1 - alpha))  # zero at 1
         powers = jnp.exp(np.log(self._grid)[:, None] * alpha)
         trapezoid = self.spacing * alpha * powers
         slow = interpolation(self.slow, self._grid[self.count :]).T @ trapezoid[self.count :]

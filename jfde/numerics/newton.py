@@ -39,7 +39,7 @@ def newton(residual: Map, guess: Array) -> Array:
 
 
 def as_real(x: Array) -> Array:
-    """Complex entries as pairs along the last axis. Newton needs that, as f need not be analytic."""
+    """Complex entries as pairs along the last axis, since f need not be analytic."""
     if not jnp.iscomplexobj(x):
         return x
     return jnp.stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], 2 * x.shape[-1])
@@ -61,6 +61,9 @@ def _iterate(residual: Map, guess: Array) -> Array:
         x = trial.base + trial.step
         value, jacobian = jax.linearize(residual, x)
         step, norm = -_solve(jacobian, value), jnp.max(abs(value))
+        # Off an infinite slope there is no telling how far is too far, so any step is taken.
+        is_steep = ~jnp.all(jnp.isfinite(jacobian(jnp.ones_like(x)))) & jnp.isfinite(norm)
+        step = jnp.where(is_steep & ~jnp.isfinite(step), -value, step)
         # The error after a step is about its square, so the step need not reach rounding level.
         size = abs(x) + abs(guess)
         converged = jnp.all(abs(step) <= roundoff() ** 0.6 * size + 64 * roundoff() * jnp.max(size))
@@ -68,7 +71,7 @@ def _iterate(residual: Map, guess: Array) -> Array:
         return _Trial(
             jnp.where(accept, x, trial.base),
             jnp.where(accept, step, trial.step / 2),
-            jnp.where(accept, norm, trial.norm),
+            jnp.where(accept, jnp.where(is_steep, jnp.inf, norm), trial.norm),
             converged,
             trial.iterations + 1,
         )

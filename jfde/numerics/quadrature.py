@@ -1,15 +1,37 @@
 """Quadrature rules, polynomial interpolation and the gamma function."""
 
+import math
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from numpy.polynomial import chebyshev
+
+_RECIPROCAL_GAMMA = chebyshev.cheb2poly(
+    chebyshev.chebinterpolate(np.vectorize(lambda x: 1 / math.gamma(1.5 + x / 2)), 15)
+).tolist()
 
 
 def gamma(x: ArrayLike) -> Array:
     """The gamma function of a positive argument."""
     return jnp.exp(gammaln(x))
+
+
+def gamma_of_order(alpha: Array) -> Array:
+    """Gamma(1 + alpha) for alpha in [0, 1]. As a polynomial it compiles to one kernel, where
+    `gamma` and its derivative take dozens."""
+    return 1 / horner(_RECIPROCAL_GAMMA, 2 * alpha - 1)
+
+
+def horner(coefficients: Any, x: Array) -> Array:
+    """The polynomial with these coefficients, the constant one first."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
 
 
 def legendre(points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ class Singularity(NamedTuple):
         return self.offset * jnp.min((share / self.share) ** (1 / self.power))
 
     def exceeds(self, rtol: Array | float, atol: Array | float) -> Array:
-        return jnp.any(self.share * self.size > rtol * self.size + atol)
+        return (self.share * self.size > rtol * self.size + atol).any()
 
 
 def measure(

@@ -42,9 +42,9 @@ class Switches(eqx.Module):
         slots = self.constants | {self.time: t}
         run_operations(self.operations, slots, {})
         pairs = [pair for operation in self.deciding for pair in _decision(operation, slots)]
-        pairs = [jnp.broadcast_arrays(*pair) for pair in pairs]
+        shaped = [jnp.broadcast_arrays(*pair) for pair in pairs]
         outcomes, guards = (
-            jnp.concatenate([jnp.ravel(pair[i]).astype(t.dtype) for pair in pairs]) for i in (0, 1)
+            jnp.concatenate([jnp.ravel(pair[i]).astype(t.dtype) for pair in shaped]) for i in (0, 1)
         )
         return jnp.nan_to_num(lax.stop_gradient(outcomes)), guards
 

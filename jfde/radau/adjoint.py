@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.radau.control import DIRECTIONS, tangent_error
 from jfde.radau.directions import generic_change
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.outputs import chunk_size, heads_of, over_chunks
-from jfde.radau.step import Stride, select, turn
+from jfde.radau.step import Stride, turn
 from jfde.radau.walk import Tally, Walk, start_walk
+from jfde.radau.yardstick import DIRECTIONS, tangent_error
+from jfde.support.batching import select
 
 _STACK_BYTES = 2**27
 _SLOTS = (12, 512)  # at least and at most
@@ -51,7 +52,7 @@ def pull_back(
 ) -> Any:
     """The gradient in `inputs` of the answer's sum with `weights`."""
 
-    def begin(inputs: Any) -> tuple[Any, tuple[Dynamics, Walk]]:
+    def begin(inputs: Any) -> tuple[Any, Any]:
         dynamics = build(inputs)
         walk = start_walk(dynamics, strictness)
         return (_real(dynamics)[0], _real(walk.path)[0]), (dynamics, walk)

@@ -1,21 +1,22 @@
 """Trying one step: where it ends, its stages, and its error."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.radau import growth, pulses, stops
-from jfde.radau.control import Yardstick, top_coefficient
-from jfde.radau.dynamics import Dynamics
+from jfde.radau.dynamics import JUMP, Dynamics
+from jfde.radau.firing import Cut, cut_at_crossing
 from jfde.radau.history import Derivative, step_table
-from jfde.radau.iteration import implicit, solve_stages
+from jfde.radau.iteration import Iterate, implicit, solve_stages
 from jfde.radau.record import Piece
 from jfde.radau.stages import Lagged, Stages
-from jfde.radau.tableau import NODES, STAGES
-from jfde.radau.walk import Walk
+from jfde.radau.tableau import NODES
+from jfde.radau.walk import Pace, Walk
+from jfde.radau.yardstick import Yardstick, top_coefficient
 from jfde.support.precision import roundoff
 
 _NEWTON_SHARE = 0.01  # of the tolerance; the estimate of a step's error is far above the truth
@@ -43,11 +44,25 @@ class Attempt(NamedTuple):
     in_range: Array  # whether the orders were
     remembered: Array  # whether the delayed values were
     error: Array  # in units of what is allowed
-    strain: Array  # the same for the tangents, before it is weighed
-    weight: Array
+    strain: Array  # the same for the tangents
+    weight: Array  # of both
     estimate: Array  # in units of y
     longest: Array  # the step that would resolve every growing mode
     too_tight: Array
+
+
+class Move(NamedTuple):
+    """What is done with an attempt."""
+
+    accepted: Array
+    advances: Array  # accepted, and not empty
+    forced: Array  # accepted as the shortest possible, across a discontinuity that was not known
+    lands: Array
+    restarts: Array
+    cut: Cut
+    end: Array
+    kind: Array  # of the timed event at the end
+    error: Array  # weighed
 
 
 def _span(dynamics: Dynamics, walk: Walk) -> Span:
@@ -85,64 +100,74 @@ def _weight(walk: Walk, h: Array, rtol: Array) -> Array:
 
 
 def attempt(dynamics: Dynamics, walk: Walk, watch: Watch | None) -> Attempt:
-    span, pace, anchor = _span(dynamics, walk), walk.pace, walk.path.anchor
+    span, pace, path = _span(dynamics, walk), walk.pace, walk.path
 
-    def times(fractions: Array) -> Array:
-        return stops.between(dynamics, anchor, span.stop.time, pace.offset + span.h * fractions)
+    def times(fractions: Any) -> Array:
+        offsets = pace.offset + span.h * fractions
+        return stops.between(dynamics, path.anchor, span.stop.time, offsets)
 
     table = step_table(span.h / dynamics.span, dynamics.modes)
-    stages = _stages(dynamics, walk, span.h, times(jnp.asarray(NODES)), table)
-    fixed, h = lax.stop_gradient((stages, span.h))
-    elapsed = walk.time - dynamics.t0 + h
-    yardstick = Yardstick.of(dynamics, walk.strictness, walk.path.u, walk.seen, elapsed)
+    stages = _stages(dynamics, walk, span.h, times(NODES), table)
+    fixed, h, elapsed = lax.stop_gradient((stages, span.h, walk.time - dynamics.t0))
+    yardstick = Yardstick.of(dynamics, walk.strictness, path.u, walk.seen, elapsed + h)
     weight = _weight(walk, h, yardstick.rtol)
-    share = _NEWTON_SHARE / jnp.maximum(
-        weight, 1e3 * jnp.maximum(yardstick.rtol, roundoff()) ** 0.8
-    )
-    share = jnp.maximum(share, _NEWTON_SHARE)
-    stubborn = (pace.offset == 0) | (pace.rejections > 1)
-    root = solve_stages(
-        fixed, pace.guess, lambda x: yardstick.allowed(x, share), stubborn & ~span.is_empty
-    )
+    root = _solved(fixed, pace, yardstick, weight, span.is_empty)
     solved = jnp.where(root.converged & ~span.is_empty, root.base + root.step, 0)
-    estimate = top_coefficient(solved)
-    alpha, scale = fixed.derivative.alpha, fixed.scale
-    if dynamics.force.depends_on_time:
-        arguments = [rows[STAGES // 2] for rows in fixed.arguments(solved)]
-        missed = pulses.missed_forcing(
-            lambda x: fixed.dynamics.force.along(lax.stop_gradient(times(x)), *arguments),
-            fixed.is_dense,
-        )
-        effect = abs(root.inverse(jnp.broadcast_to(scale * missed, solved.shape))[-1])
-        estimate += jnp.where(elapsed > h, effect, 0)  # f may be infinite at t0
-    allowed = yardstick.allowed(solved)
+    estimate, allowed = top_coefficient(solved), yardstick.allowed(solved)
+    if dynamics.force.depends_on_time:  # but f may be infinite at t0
+        estimate += jnp.where(elapsed > 0, pulses.missed(fixed, solved, root.inverse, times), 0)
     increments, strain = solved, jnp.zeros(())
     if watch is not None:
-        increments = implicit(
-            stages, solved, root.inverse, jnp.maximum(yardstick.rtol, 64 * roundoff())
-        )
+        increments = implicit(stages, solved, root.inverse, 10 * yardstick.rtol + 64 * roundoff())
         increments = jnp.where(span.is_empty, 0, increments)
-        strain = watch(yardstick, walk.path.u, increments)
+        strain = watch(yardstick, path.u, increments)
     # An oscillation that the first step of a stretch misses never shows again.
     is_rough = (pace.offset == 0) & jnp.any(estimate > allowed)
     slowest = jnp.where(is_rough, -40 / pace.reach, 1 / dynamics.span)
-    longest = growth.longest_step(root.inverse.jacobian, alpha[-1], scale[-1], h, slowest)
-    rtol, atol = dynamics.tolerance
-    sizes = lax.stop_gradient(abs(walk.path.u))
+    alpha, (rtol, atol), size = fixed.derivative.alpha, dynamics.tolerance, abs(fixed.start)
+    longest = growth.longest_step(root.inverse.jacobian, alpha[-1], fixed.scale[-1], h, slowest)
     return Attempt(
-        span,
-        Piece(anchor, pace.offset, jnp.where(span.is_empty, 0, span.h), walk.path.u, increments),
-        table,
-        root.converged,
-        root.finite,
-        jnp.all((alpha >= 0) & (alpha <= 1))
-        if dynamics.order is None
-        else jnp.all((alpha > 0) & (alpha <= 1)),
-        jnp.array(True) if stages.lagged is None else stages.lagged.found,
-        weight * jnp.max(estimate / allowed),
-        strain,
-        weight,
-        weight * jnp.max(estimate),
-        jnp.where(jnp.any(solved != 0), longest, jnp.inf),
-        jnp.any(atol + rtol * sizes < 16 * roundoff() * sizes),
+        span=span,
+        piece=Piece(
+            path.anchor, pace.offset, jnp.where(span.is_empty, 0, span.h), path.u, increments
+        ),
+        table=table,
+        converged=root.converged,
+        finite=root.finite,
+        in_range=jnp.array(True) if dynamics.order is None else jnp.all((alpha > 0) & (alpha <= 1)),
+        remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
+        error=jnp.max(estimate / allowed),
+        strain=strain,
+        weight=weight,
+        estimate=weight * jnp.max(estimate),
+        longest=jnp.where(jnp.any(solved != 0), longest, jnp.inf),
+        too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
     )
+
+
+def _solved(
+    stages: Stages, pace: Pace, yardstick: Yardstick, weight: Array, is_empty: Array
+) -> Iterate:
+    # A step that counts for little may be solved roughly, but not to fewer than five digits or so.
+    least = jnp.minimum(1e3 * jnp.maximum(yardstick.rtol, roundoff()) ** 0.8, 1)
+    share = _NEWTON_SHARE / jnp.maximum(weight, least)
+    stubborn = ((pace.offset == 0) | (pace.rejections > 1)) & ~is_empty
+    return solve_stages(stages, pace.guess, lambda x: yardstick.allowed(x, share), stubborn)
+
+
+def decide(dynamics: Dynamics, walk: Walk, tried: Attempt) -> Move:
+    span, cut = tried.span, Cut(tried.piece, walk.armed, walk.armed)
+    # A tangent that stays lost on shorter steps is the equation's own, and is left as NaN.
+    lost = jnp.isinf(tried.strain) & (walk.pace.rejections > 3)
+    error = tried.weight * jnp.maximum(tried.error, jnp.where(lost, 0, tried.strain))
+    sound = tried.converged & tried.in_range & tried.remembered & (span.h <= tried.longest)
+    accepted = walk.is_running & (span.is_empty | (sound & ((error <= 1) | span.is_shortest)))
+    advances = accepted & ~span.is_empty
+    if dynamics.watched:
+        cut = cut_at_crossing(dynamics, tried.piece, walk.armed)
+        cut = cut._replace(fired=cut.fired & accepted)
+    forced = advances & (error > 1) & (walk.pace.offset > 0)
+    lands = accepted & span.lands & ~jnp.any(cut.fired)
+    end = jnp.where(lands, span.stop.time, cut.piece.anchor + (cut.piece.offset + cut.piece.length))
+    restarts, kind = lands | forced | jnp.any(cut.fired), jnp.where(lands, span.stop.kind, JUMP)
+    return Move(accepted, advances, forced, lands, restarts, cut, end, kind, error)

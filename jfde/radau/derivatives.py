@@ -19,11 +19,11 @@ from jfde.numerics.linear import linear_map
 from jfde.numerics.perturbation import contained, split_perturbed, unchanged
 from jfde.radau.adjoint import pull_back
 from jfde.radau.attempt import Watch
-from jfde.radau.control import DIRECTIONS, tangent_error
 from jfde.radau.directions import Directions, relative_size
 from jfde.radau.dynamics import Dynamics, Task
 from jfde.radau.method import Setup
 from jfde.radau.passes import Verdict, checked_passes, one_pass
+from jfde.radau.yardstick import DIRECTIONS, tangent_error
 from jfde.support.precision import standard_arithmetic
 
 Answer = tuple[Any, Any]

@@ -51,6 +51,7 @@ class Directions:
     def push(self, solver: Callable[[Task], Any], task: Task, axis: str | None) -> tuple[Any, Any]:
         """What `solver` returns, and the tangents of its answer along a new last axis."""
         inputs, fixed = eqx.partition(task, self._moves)
+        structure: Any
         leaves, structure = jax.tree.flatten(self._numbers(task))
 
         def along(unit: Array) -> tuple[Any, Any]:

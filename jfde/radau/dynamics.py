@@ -30,8 +30,8 @@ class Task(NamedTuple):
 
     problem: Snapshot
     t0: Array
-    t1: Array
-    ts: Array  # rising
+    t1: Any
+    ts: Any  # rising
     tolerance: Tolerance
     max_steps: Array
 
@@ -188,8 +188,8 @@ def _declared(problem: Snapshot, t0: Array, t1: Array) -> tuple[Array, Array]:
     the state after it. Whatever lies outside the interval is passed over."""
     timed = [times for times, _ in problem.schedule.timed]
     plain = [*timed, *problem.schedule.jumps, jnp.stack([t0, t1])]
-    kinds = [np.full(len(times), index) for index, times in enumerate(timed)]
-    kinds = np.concatenate([*kinds, np.full(sum(map(len, plain)), JUMP)]).astype(np.int32)
+    counts = [*map(len, timed), sum(map(len, plain))]
+    kinds = np.repeat([*range(len(timed)), JUMP], counts).astype(np.int32)
     times = jnp.concatenate(timed + plain)
     if len(times) == 2:
         return times, jnp.asarray(kinds)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jfde.numerics.modes import Modes
-from jfde.radau.tableau import MATRIX, SPECTRAL_CENTRE, STAGES, combine, inverse_power
+from jfde.radau.tableau import MATRIX, NARROW, SPECTRAL_CENTRE, STAGES, combine, inverse_power
 
 _PER_OCTAVE = 2.5
 _HEADROOM = 4  # octaves between the shortest step and the fastest mode
@@ -75,24 +75,28 @@ class Derivative(NamedTuple):
 
 
 def _over_modes(table: Array, values: Array) -> Array:
-    return table @ values.T
+    if len(values) > NARROW:
+        return table @ values.T
+    return jnp.sum(table[:, None] * values, axis=-1)
 
 
 def step_table(step: Array, modes: Modes) -> Array:
     """The powers of h x over the resolvent's denominator, as (power, modes), without overflow."""
     u = step * (SPECTRAL_CENTRE * modes.rates)
     p = 1 / (1 + u)
-    terms = [(u * p) ** k * p ** (STAGES - k) for k in range(STAGES + 1)]
-    scale = 1 / sum(c * term for c, term in zip(_BELOW, terms, strict=True))
-    return jnp.stack([term * scale for term in terms[:-1]])
+    q, below, powers = u * p, _BELOW[-1], p
+    for coefficient in _BELOW[-2::-1]:
+        below, powers = below * q + coefficient * powers, powers * p
+    table = p / below
+    for k in range(1, STAGES):
+        table = table * jnp.where(np.arange(STAGES)[:, None] >= k, q, p)
+    return table
 
 
 def advance(table: Array, amplitudes: Array, increments: Array) -> Array:
     """The modes at the end of the step."""
     deposits = combine(_ABOVE[:, -1], increments)
-    decay = sum(c * row for c, row in zip(_ON_MODE[-1], table, strict=True))
-    if amplitudes.shape[0] > 8:
-        return decay * amplitudes + deposits.T @ table
-    return decay * amplitudes + sum(
-        a[:, None] * row for a, row in zip(deposits, table, strict=True)
-    )
+    if len(amplitudes) > NARROW:
+        return (_ON_MODE[-1] @ table) * amplitudes + deposits.T @ table
+    terms = (_ON_MODE[-1][:, None, None] * amplitudes + deposits[..., None]) * table[:, None]
+    return functools.reduce(jnp.add, terms)

@@ -5,8 +5,8 @@ J is the whole Jacobian for a small system, and `lam` for a large one, where GMR
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +17,7 @@ from jfde.radau.tableau import EIGENVALUES, FROM_EIGENVECTORS, TO_EIGENVECTORS, 
 Map = Callable[[Array], Array]
 
 
-class Inverse(NamedTuple):
+class Inverse(eqx.Module):
     jacobian: Array  # in blocks
     blocks: Array  # (eigenvalues, groups, n, n)
 

@@ -1,7 +1,7 @@
 """Solving the stage equations, and differentiating that solution implicitly."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jfde.numerics.newton import krylov
 from jfde.numerics.perturbation import split_perturbed
 from jfde.radau.inverse import Inverse, Map
 from jfde.radau.stages import Stages
-from jfde.support.batching import any_member
+from jfde.radau.tableau import EIGENVALUES
+from jfde.support.batching import when
 from jfde.support.precision import roundoff, standard_arithmetic
 
 _ITERATIONS = 12  # after which a shorter step is the better remedy
@@ -26,7 +27,7 @@ class Iterate(NamedTuple):
     size: Array  # of `step`, in units of the error allowed
     inverse: Inverse
     slow: Array
-    count: Array
+    turns: Array
     converged: Array
     finite: Array  # whether f was so at every point
 
@@ -44,24 +45,23 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
         size = jnp.max(abs(step) / allowed(x + step))
         rate = size / old.size
         # The errors still to come form a geometric series.
-        converged = size * jnp.where(old.count > 0, jnp.minimum(2 * rate, 1), 1) <= 1
+        converged = size * jnp.where(old.turns > 0, jnp.minimum(2 * rate, 1), 1) <= 1
         finite = jnp.all(jnp.isfinite(residual))
-        overshot = (old.count > 0) & ~(finite & jnp.isfinite(size))
-        new = Iterate(
+        overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
+        return Iterate(
             jnp.where(overshot, old.base, x),
             jnp.where(overshot, old.step / 2, step),
             jnp.where(overshot, old.size, size),
             inverse,
-            (rate > _SLOW) | overshot | (old.slow & (old.count > 0) & (not stages.is_dense)),
-            jnp.where((rate > 2) & ~stubborn, _MOST_ITERATIONS, old.count + 1),
+            (rate > _SLOW) | overshot | (old.slow & (old.turns > 0) & (not stages.is_dense)),
+            jnp.where((rate > 2) & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
             converged & finite,
             old.finite & finite,
         )
-        return new
 
     def unfinished(state: Iterate) -> Array:
         limit = jnp.where(stubborn, _MOST_ITERATIONS, _ITERATIONS)
-        return ~state.converged & (state.count < limit) & ~jnp.isnan(state.size)
+        return ~state.converged & (state.turns < limit) & ~jnp.isnan(state.size)
 
     inverse = _first_inverse(stages, guess)
     yes, no = jnp.array(True), jnp.array(False)
@@ -76,32 +76,25 @@ def _first_inverse(stages: Stages, guess: Array) -> Inverse:
     if not stages.is_dense:
         return stages.inverse(guess)
     n, dtype = len(stages.start), jnp.result_type(guess, 1j)
-    return Inverse(jnp.zeros((1, n, n)), jnp.zeros((4, 1, n, n), dtype))
+    return Inverse(jnp.zeros((1, n, n)), jnp.zeros((len(EIGENVALUES), 1, n, n), dtype))
 
 
 def _correction(stages: Stages, old: Iterate, x: Array, residual: Array) -> tuple[Inverse, Array]:
     if stages.is_dense:
-        inverse = _when(old.slow, lambda: stages.inverse(x), old.inverse)
+        inverse = when(old.slow, lambda: stages.inverse(x), old.inverse)
         return inverse, -inverse(residual)
     plain = old.inverse(residual)
 
     def accelerated() -> Array:
         return _accelerated(jax.linearize(stages.residual, x)[1], old.inverse, plain)
 
-    return old.inverse, -_when(old.slow, accelerated, plain)
-
-
-def _when(flag: Array, compute: functools.partial | object, otherwise: object) -> Array:
-    """`compute()` where `flag` holds, at no cost to a batch in which it holds nowhere."""
-
-    def chosen() -> object:
-        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), compute(), otherwise)
-
-    return lax.cond(any_member(flag), chosen, lambda: otherwise)
+    return old.inverse, -when(old.slow, accelerated, plain)
 
 
 def _accelerated(matvec: Map, inverse: Map, preconditioned: Array) -> Array:
-    return krylov(lambda x: inverse(matvec(x)), preconditioned, _KRYLOV_TOLERANCE)
+    """GMRES's improvement on a plain correction, or that itself where f has an infinite slope."""
+    improved = krylov(lambda x: inverse(matvec(x)), preconditioned, _KRYLOV_TOLERANCE)
+    return jnp.where(jnp.isfinite(improved), improved, preconditioned)
 
 
 @jax.custom_jvp
@@ -112,7 +105,7 @@ def implicit(stages: Stages, increments: Array, inverse: Inverse, accuracy: Arra
 
 @functools.partial(implicit.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     stages, _, inverse, accuracy = primals
     increments = implicit(*primals)
     inputs, changes, complete = split_perturbed(stages, tangents[0])
@@ -137,17 +130,12 @@ def _refine(inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: A
         x, before, count = state
         step = inverse(right - matvec(x))
         if not is_dense:
-            step = _when(count > 3, lambda: _accelerated(matvec, inverse, step), step)
+            step = when(count > 3, lambda: _accelerated(matvec, inverse, step), step)
         x += step
         sizes = jnp.max(abs(x), axis=0)
         size = jnp.max(abs(step) / (sizes + 1e-3 * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
-        return (
-            x,
-            size,
-            jnp.where(
-                (size > before / 2) & (size < roundoff() ** 0.6), _MOST_ITERATIONS, count + 1
-            ),
-        )
+        at_rounding = (size > before / 2) & (size < roundoff() ** 0.6)
+        return x, size, jnp.where(at_rounding, _MOST_ITERATIONS, count + 1)
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > accuracy) & (state[2] < _MOST_ITERATIONS // 2)

@@ -1,28 +1,28 @@
 """Walking over the interval, as often as it takes for two passes to agree."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations import accuracy
 from jfde.equations.result import Status
+from jfde.radau.agreement import disagreement
 from jfde.radau.attempt import Watch
-from jfde.radau.control import rounding_level
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.outputs import Log, Values
 from jfde.radau.record import Record
 from jfde.radau.step import turn
 from jfde.radau.walk import RUNNING, Walk, start_walk
 from jfde.support.batching import any_member
-from jfde.support.precision import roundoff
+from jfde.support.precision import roundoff, strongly_typed
 
 _FIRST, _UNCHECKED = 3.0, 1.0  # the strictness of the first pass, with and without a second
 _TIGHTENING = 12.0  # from one pass to the one that checks it
 _LOOSEST = 1e-3  # relative tolerance of a step; beyond it, the estimates mean little
+_MOST_PASSES = 9
+# A coarse pass can fail in these ways where a finer one does not.
+_WORTH_CHECKING = (Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED)
 
 
 class Verdict(NamedTuple):
@@ -69,9 +69,9 @@ class _Search(NamedTuple):
     values: Values
     verdict: Verdict
     next_strictness: Array
-    count: Array
+    passes: Array
     unfinished: Array
-    lost: Array  # the first output, or else event, at which the last two passes disagree
+    lost: Array  # the first time at which the last two passes disagree
 
 
 def checked_passes(dynamics: Dynamics, watch: Watch | None) -> tuple[Values, Verdict]:
@@ -83,111 +83,38 @@ def checked_passes(dynamics: Dynamics, watch: Watch | None) -> tuple[Values, Ver
         return one_pass(dynamics, first, watch, jnp.array(True), jnp.int32(0))
 
     def again(old: _Search) -> _Search:
-        values, verdict = one_pass(dynamics, old.next_strictness, watch, old.unfinished, old.count)
+        values, verdict = one_pass(dynamics, old.next_strictness, watch, old.unfinished, old.passes)
         return _compared(fixed, old, values, verdict)
 
-    blank = Verdict(
-        jnp.int32(RUNNING),
-        jnp.int32(0),
-        jnp.int32(0),
-        jnp.zeros(()),
-        first,
-        Log.empty(fixed).record,
+    none, record = jnp.int32(0), Log.empty(fixed).record
+    blank = Verdict(jnp.int32(RUNNING), none, none, jnp.zeros(()), first, record)
+    start = _Search(Values.blank(fixed), blank, first, none, jnp.array(True), jnp.array(jnp.inf))
+    values, verdict, *_, lost = lax.while_loop(lambda s: s.unfinished, again, strongly_typed(start))
+    is_lost = (verdict.code == 0) & jnp.isfinite(lost)
+    verdict = verdict._replace(
+        code=jnp.where(is_lost, jnp.int32(Status.ACCURACY_LOST), verdict.code),
+        known=jnp.where(is_lost, jnp.searchsorted(fixed.ts, lost).astype(jnp.int32), verdict.known),
     )
-    start = _Search(
-        Values.blank(fixed), blank, first, jnp.int32(0), jnp.array(True), jnp.array(jnp.inf)
-    )
-    end = lax.while_loop(lambda search: search.unfinished, again, jax.tree.map(_strong, start))
-    is_lost = (end.verdict.code == 0) & jnp.isfinite(end.lost)
-    verdict = end.verdict._replace(
-        code=jnp.where(is_lost, jnp.int32(Status.ACCURACY_LOST), end.verdict.code),
-        known=jnp.where(is_lost, jnp.sum(fixed.ts < end.lost, dtype=jnp.int32), end.verdict.known),
-    )
-    return end.values._replace(end=jnp.where(is_lost, end.lost, end.values.end)), verdict
-
-
-def _strong(leaf: Array) -> Array:
-    return jnp.asarray(leaf, jnp.result_type(leaf))
+    return values._replace(end=jnp.where(is_lost, lost, values.end)), verdict
 
 
 def _compared(dynamics: Dynamics, old: _Search, values: Values, verdict: Verdict) -> _Search:
-    fine, coarse = lax.stop_gradient(((values, verdict.known), (old.values, old.verdict.known)))
-    excess, lost, gap, largest = _disagreement(dynamics, *fine, *coarse)
-    rtol, atol = dynamics.tolerance
-    tightest = 8 * roundoff() / (rtol + atol / jnp.where(largest > 0, largest, 1))
-    strictness, both = verdict.strictness, (old.verdict.code == 0) & (verdict.code == 0)
-    # If this pass cannot be within the tolerance either, checking it would be wasted.
-    leap = jnp.where(both & (excess > _TIGHTENING), jnp.minimum(excess / 4, 1e4), _TIGHTENING)
-    leap = jnp.where(
-        old.verdict.strictness > 1.01 * _TIGHTENING * strictness,
-        _TIGHTENING,
-        jnp.maximum(leap, _TIGHTENING),
-    )
-    following = jnp.minimum(
-        jnp.maximum(strictness / leap, _TIGHTENING * tightest), strictness / _TIGHTENING
-    )
-    # A coarse pass can fail where a finer one does not, but only by losing its way.
-    may_recover = functools.reduce(jnp.logical_or, [verdict.code == s for s in _RECOVERABLE])
+    known = jnp.minimum(verdict.known, old.verdict.known)
+    found = disagreement(dynamics, *lax.stop_gradient((values, old.values)), known)
+    both = (old.verdict.code == 0) & (verdict.code == 0)
+    (rtol, atol), strictness = dynamics.tolerance, verdict.strictness
+    tightest = 8 * roundoff() / (rtol + atol / jnp.where(found.size > 0, found.size, 1))
+    # If this pass cannot be within the tolerance either, checking it would be wasted. After such
+    # a leap, the gap says nothing of the pass that followed it.
+    leaps = both & (old.verdict.strictness < 1.01 * _TIGHTENING * strictness)
+    leap = jnp.where(leaps, jnp.clip(found.excess / 4, _TIGHTENING, 1e4), _TIGHTENING)
+    following = jnp.clip(strictness / leap, _TIGHTENING * tightest, strictness / _TIGHTENING)
+    can_tighten = (strictness > 1.01 * tightest) & (old.passes < _MOST_PASSES)
     unfinished = jnp.where(
-        verdict.code == 0,
-        (old.count == 0)
-        | ((~both | (excess > 1)) & (strictness > 1.01 * tightest) & (old.count < 9)),
-        may_recover & (old.count == 0),
+        old.passes == 0,
+        jnp.any(verdict.code == np.array(_WORTH_CHECKING)),
+        (verdict.code == 0) & (~both | (found.excess > 1)) & can_tighten,
     )
-    estimate = jnp.where(both, gap, jnp.inf)
-    lost = jnp.where(both, lost, dynamics.t0)
-    return _Search(
-        values, verdict._replace(estimate=estimate), following, old.count + 1, unfinished, lost
-    )
-
-
-_RECOVERABLE = (Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED, Status.EVENTS_PILE_UP)
-
-
-def _disagreement(
-    dynamics: Dynamics, fine: Values, known: Array, coarse: Values, coarse_known: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The largest gap in units of the tolerance, the first time at which it is above 1, the
-    largest gap itself, and the largest value."""
-    (rtol, atol), packing = dynamics.tolerance, dynamics.packing
-    rows = np.arange(len(dynamics.ts))[:, None]
-    ys = packing.flat(jnp.where(rows < known, fine.ys, jnp.nan))
-    sizes = accuracy.sizes(ys)
-    peak = jnp.maximum(jnp.max(sizes, axis=0), abs(packing.flat(packing.heads(dynamics.u0))))
-    peak = jnp.maximum(peak, abs(packing.flat(packing.heads(fine.peak))))
-    # A value that happens to lie near a zero is no more accurate than its neighbours.
-    floor = (
-        16 * roundoff() * peak * jnp.where(fine.crossed[:: packing.width * packing.parts], 64, rtol)
-    )
-    allowed = atol + rtol * sizes + 4 * rounding_level(packing, sizes, peak) + floor
-    counted = rows < jnp.minimum(known, coarse_known)
-    times, excesses = dynamics.ts, jnp.zeros(0)
-    if dynamics.has_events:
-        counted &= ~_near_crossings(dynamics, fine)[:, None]
-    gaps = jnp.where(counted, abs(packing.flat(fine.ys - coarse.ys)), 0)
-    excesses = jnp.max(gaps / allowed, axis=1)
-    if dynamics.watched:
-        ours, theirs = (jnp.nan_to_num(v.event_times, nan=dynamics.t1) for v in (fine, coarse))
-        shifts = abs(ours - theirs) / _time_tolerance(dynamics)
-        times, excesses = jnp.append(times, jnp.minimum(ours, theirs)), jnp.append(excesses, shifts)
-    excesses = jnp.nan_to_num(excesses, nan=jnp.inf)
-    return (
-        jnp.max(excesses),
-        jnp.min(jnp.where(excesses > 1, times, jnp.inf)),
-        jnp.max(gaps),
-        jnp.max(peak),
-    )
-
-
-def _time_tolerance(dynamics: Dynamics) -> Array:
-    rtol, atol = dynamics.tolerance
-    return jnp.where(rtol > 0, rtol, atol) * dynamics.span + 64 * roundoff() * abs(dynamics.t1)
-
-
-def _near_crossings(dynamics: Dynamics, values: Values) -> Array:
-    """The outputs that two good passes may put on different sides of a watched event."""
-    if not dynamics.watched:
-        return jnp.zeros(len(dynamics.ts), bool)
-    times, slack = jnp.nan_to_num(values.event_times, nan=jnp.inf), _time_tolerance(dynamics) / 64
-    following = times[jnp.searchsorted(times, dynamics.ts - slack)]
-    return abs(following - dynamics.ts) <= slack
+    verdict = verdict._replace(estimate=jnp.where(both, found.gap, jnp.inf))
+    lost = jnp.where(both, found.time, dynamics.t0)
+    return _Search(values, verdict, following, old.passes + 1, unfinished, lost)

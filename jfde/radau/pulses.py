@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre as series
 
-from jfde.radau.tableau import MATRIX, NODES, combine
+from jfde.radau.inverse import Inverse
+from jfde.radau.stages import Stages
+from jfde.radau.tableau import MATRIX, NODES, STAGES, combine
 from jfde.support.precision import roundoff
 
 FEWEST_STEPS = 32  # if f depends on t, which bounds the gap between two samples
@@ -19,7 +22,7 @@ def _rule(panels: int) -> tuple[np.ndarray, np.ndarray]:
     """Points in a step, and weights that give a fine quadrature less the stages' own, for two
     moments. Lobatto's panels include the start of the step, which no stage sees."""
     top = np.eye(9)[-1]
-    nodes = np.r_[-1, series.legroots(series.legder(top)), 1]
+    nodes = np.r_[-1, series.legroots(series.legder(top)).real, 1]
     weights = 1 / (72 * panels * series.legval(nodes, top) ** 2)
     points = np.r_[((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel(), NODES]
     return points, np.r_[np.tile(weights, panels), -MATRIX[-1]] * np.stack(
@@ -27,9 +30,14 @@ def _rule(panels: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def missed_forcing(forces: Callable[[Array], Array], is_small: bool) -> Array:
-    """The error in the mean of f over a step. `forces` gives f at fractions of it, for one y."""
-    points, weights = _rule(12 if is_small else 3)
-    values = forces(jnp.asarray(points))
-    missed = jnp.max(abs(combine(weights, values)), axis=0) - 32 * roundoff() * abs(values[-3])
-    return jnp.where(missed > 0, missed, 0)
+def missed(
+    stages: Stages, increments: Array, inverse: Inverse, times: Callable[[Any], Array]
+) -> Array:
+    """The change in y that the error in the mean of f would make. `times` maps fractions of the
+    step to times. f is read for one y, so that only its dependence on t counts."""
+    points, weights = _rule(12 if stages.is_dense else 3)
+    arguments = [rows[STAGES // 2] for rows in stages.arguments(increments)]
+    values = stages.dynamics.force.along(lax.stop_gradient(times(points)), *arguments)
+    error = jnp.max(abs(combine(weights, values)), axis=0) - 32 * roundoff() * abs(values[-3])
+    source = stages.scale * jnp.where(error > 0, error, 0)
+    return abs(inverse(jnp.broadcast_to(source, increments.shape))[-1])

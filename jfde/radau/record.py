@@ -37,7 +37,7 @@ class Record(NamedTuple):
     """A row per step: its start, anchor, offset and length, then its values."""
 
     rows: Array
-    count: Array
+    added: Array
 
     @classmethod
     def empty(cls, capacity: int, size: int) -> "Record":
@@ -46,29 +46,31 @@ class Record(NamedTuple):
     @property
     def held(self) -> Array:
         """One row is spare, for the step that is being tried."""
-        return jnp.minimum(self.count, len(self.rows) - 1)
+        return jnp.minimum(self.added, len(self.rows) - 1)
 
-    def add(self, piece: Piece, kept: Array, since: Array | None = None) -> "Record":
-        """`since` is the time from which the row is looked up, if that is not its start."""
-        since = piece.anchor + piece.offset if since is None else since
+    def add(self, piece: Piece, kept: Array) -> "Record":
+        since = piece.anchor + piece.offset
         row = jnp.concatenate(
             [jnp.stack([since, *piece[:3]]), piece.start, piece.increments.ravel()]
         )
         row = jnp.where(kept, row, 0)
-        rows = lax.dynamic_update_index_in_dim(self.rows, row, self.count % len(self.rows), 0)
-        return Record(rows, self.count + kept)
+        rows = lax.dynamic_update_index_in_dim(self.rows, row, self.added % len(self.rows), 0)
+        return Record(rows, self.added + kept)
 
     def lookup(self, t: Array) -> tuple[Piece, Array]:
         """The last piece that starts by the time `t`, and whether the ring still has it."""
-        oldest, starts = self.count - self.held, lax.stop_gradient(self.rows)
-        index = oldest
-        for power in reversed(range(len(self.rows).bit_length())):
-            trial = index + 2**power
-            passed = (trial < self.count) & (starts[trial % len(starts), 0] <= t)
-            index = jnp.where(passed, trial, index)
+        oldest, starts = self.added - self.held, lax.stop_gradient(self.rows)
+
+        def bisect(turn: Array, index: Array) -> Array:
+            trial = index + (2**depth >> (turn + 1))
+            passed = (trial < self.added) & (starts[trial % len(starts), 0] <= t)
+            return jnp.where(passed, trial, index)
+
+        depth = len(starts).bit_length()
+        index = lax.fori_loop(jnp.int32(0), jnp.int32(depth), bisect, oldest)
         row = self.rows[index % len(starts)]
         values = row[4:].reshape(STAGES + 1, -1)
-        return Piece(*row[1:4], values[0], values[1:]), (oldest == 0) | (row[0] <= t)
+        return Piece(row[1], row[2], row[3], values[0], values[1:]), (oldest == 0) | (row[0] <= t)
 
     def at(self, ts: Array) -> tuple[Array, Array]:
         """The values at a vector of times, and whether the ring has each."""

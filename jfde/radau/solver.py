@@ -45,12 +45,14 @@ class Solver(eqx.Module):
         return self.run(self.setup(problem, times, intervals), problem, times, intervals)
 
     def run(self, setup: Setup, problem: Snapshot, times: Times, intervals: int = 0) -> Solution:
-        limit = np.int32(min(self.max_steps, 2**30))
-        solution = _solve(
-            setup, problem, times, intervals * (times.ts is None), self.tolerance, limit
+        limit, intervals = np.int32(min(self.max_steps, 2**30)), intervals * (times.ts is None)
+        ts, ys, result, stats, firings, kept = _solve(
+            setup, problem, times, intervals, self.tolerance, limit
         )
-        trajectory = _Steps(*solution[-1], problem, self)
-        return Solution(*solution[:-1], trajectory)
+        t0, t1, record = kept
+        return Solution(
+            ts, ys, result, stats, firings, _Steps(t0, t1, result, record, problem, self)
+        )
 
     def setup(self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS) -> Setup:
         problem.schedule.check_start(times.t0)
@@ -90,7 +92,7 @@ def _solve(
     times: Times,
     intervals: int,
     tolerance: Tolerance,
-    max_steps: Array,
+    max_steps: Any,
 ) -> tuple[Any, ...]:
     """The fields of a `Solution`, the last of them still in parts."""
     t0, t1, ts = times
@@ -115,7 +117,7 @@ def _solve(
     layout = problem.field.layout
     states = layout.unravel(Packing(layout, 1).flat(ys))
     result = Result(code, ends[-1], adaptive=True)
-    return ts, states, result, _stats(verdict), ends[:-1], (t0, t1, result, verdict.record)
+    return ts, states, result, _stats(verdict), ends[:-1], (t0, t1, verdict.record)
 
 
 def _stats(verdict: Any) -> dict[str, Array]:

@@ -11,7 +11,7 @@ from jfde.radau.dynamics import Dynamics
 from jfde.radau.history import Derivative
 from jfde.radau.inverse import Inverse
 from jfde.radau.record import Record
-from jfde.radau.tableau import NODES, STAGES, basis
+from jfde.radau.tableau import NARROW, NODES, STAGES, basis
 
 _MIDDLE = 4  # the stage at which the Jacobian is taken
 
@@ -61,7 +61,7 @@ class Stages(eqx.Module):
     def residual(self, increments: Array) -> Array:
         rates = jax.vmap(self.dynamics.rate)(self.contexts, *self.arguments(increments))
         local = self.derivative.local
-        if local.shape[-1] == 1 and len(self.start) > 8:
+        if local.shape[-1] == 1 and len(self.start) > NARROW:
             return local[..., 0] @ increments + self.load - self.scale * rates
         return jnp.sum(local * increments, axis=1) + self.load - self.scale * rates
 

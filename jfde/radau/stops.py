@@ -1,4 +1,4 @@
-"""Where a step must end: at declared times, at their echoes through delays, and where f branches."""
+"""Where a step must end: at declared times, at their delayed echoes, and where f branches."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class Origins(NamedTuple):
 
     times: Array
     smoothness: Array
-    count: Array
+    added: Array
 
     @classmethod
     def empty(cls) -> "Origins":
@@ -35,11 +35,11 @@ class Origins(NamedTuple):
 
     def add(self, time: Array, smoothness: Array, kept: Array) -> "Origins":
         kept &= smoothness < _SMOOTH
-        here = kept & (jnp.arange(_ORIGINS) == self.count % _ORIGINS)
+        here = kept & (jnp.arange(_ORIGINS) == self.added % _ORIGINS)
         return Origins(
             jnp.where(here, time, self.times),
             jnp.where(here, smoothness, self.smoothness),
-            self.count + kept,
+            self.added + kept,
         )
 
 

@@ -7,16 +7,17 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre as series
 
-from jfde.numerics.quadrature import interpolation, legendre
+from jfde.numerics.quadrature import horner, interpolation, legendre
 
 STAGES = 7  # five need three times the steps at 1e-10, and nine lose a digit to conditioning
+NARROW = 8  # unknowns, up to which products are written out
 SPECTRAL_CENTRE = 0.1  # of the eigenvalues of MATRIX, by size
-_TAYLOR_TERMS = 28
+_TAYLOR_TERMS = 24
 
 
 def _nodes() -> np.ndarray:
     polynomial = np.r_[np.zeros(STAGES - 1), -1, 1]
-    roots = series.legroots(polynomial)
+    roots = series.legroots(polynomial).real
     roots -= series.legval(roots, polynomial) / series.legval(roots, series.legder(polynomial))
     return np.r_[(roots[:-1] + 1) / 2, 1]
 
@@ -61,10 +62,7 @@ _SERIES = _logarithm_series()
 
 def inverse_power(alpha: Array) -> Array:
     """MATRIX^-alpha as (stage, stage, order), for an `alpha` of shape (1 or stages, orders)."""
-    lower = np.tri(_TAYLOR_TERMS, k=-1, dtype=bool)
-    powers = jnp.prod(jnp.where(lower, alpha[..., None, None], 1), axis=-1)
-    terms = np.moveaxis(_SERIES, 0, -1)[:, :, None] * powers[:, None]
-    return jnp.sum(terms, axis=-1) * SPECTRAL_CENTRE ** -alpha[:, None]
+    return horner(_SERIES[..., None], alpha[:, None]) * SPECTRAL_CENTRE ** -alpha[:, None]
 
 
 _OTHERS = np.stack([np.delete(KNOTS, j + 1) for j in range(STAGES)])
@@ -81,6 +79,6 @@ def basis(x: Array) -> Array:
 
 def combine(weights: Array | np.ndarray, rows: Array) -> Array:
     """weights @ rows. Narrow rows fuse with their neighbours, which beats a library call."""
-    if rows.shape[-1] > 8:
+    if rows.shape[-1] > NARROW:
         return weights @ rows
     return jnp.sum(weights[..., None] * rows, axis=-2)

@@ -2,19 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.result import Status
 from jfde.numerics import singularity
-from jfde.radau.control import Magnitudes
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.firing import Rhythm
 from jfde.radau.record import Record
 from jfde.radau.stages import no_increments
 from jfde.radau.stops import Origins
-from jfde.support.precision import roundoff
+from jfde.radau.yardstick import Magnitudes
+from jfde.support.precision import roundoff, strongly_typed
 
 RUNNING = -1  # beside the codes of `Status`
 _LEAST_OUTPUTS = 1024  # the solve is accurate from this fraction of the interval on, at the latest
@@ -36,7 +35,7 @@ class Pace(NamedTuple):
     offset: Array  # from the anchor
     h: Array  # to try next
     guess: Array
-    ideal: Array  # the length that would have suited the last step
+    log_ideal: Array  # of the length that would have suited the last step
     fresh: Array  # the length to begin a stretch with
     reach: Array  # from the anchor to the first time that matters
     power: Array  # an error made at s weighs (s / reach)^power
@@ -95,12 +94,11 @@ def start_walk(dynamics: Dynamics, strictness: Array) -> Walk:
     fixed = lax.stop_gradient(dynamics)
     code, h, power = _first_step(fixed, strictness)
     zero, none = jnp.zeros(()), jnp.int32(0)
-    pace = Pace(zero, h, no_increments(fixed.u0), h, h, fixed.span, power, none, none, zero)
+    pace = Pace(zero, h, no_increments(fixed.u0), zero, h, fixed.span, power, none, none, zero)
     pending = jnp.sum(fixed.stops < fixed.t0, dtype=jnp.int32)
     tally = Tally(code.astype(jnp.int32), none, none, pending, none, none, zero, fixed.t0)
     seen, armed = Magnitudes.start(fixed.packing, fixed.u0), jnp.zeros(len(fixed.watched), bool)
-    walk = Walk(path, pace, tally, seen, armed, Rhythm.start(fixed.t0), strictness)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), walk)
+    return strongly_typed(Walk(path, pace, tally, seen, armed, Rhythm.start(fixed.t0), strictness))
 
 
 def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Array]:
@@ -109,7 +107,7 @@ def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Ar
     first = jnp.min(jnp.where(dynamics.ts > dynamics.t0, dynamics.ts - dynamics.t0, dynamics.span))
     reach = jnp.minimum(first, dynamics.span / _LEAST_OUTPUTS)
     share = jnp.clip(strictness * jnp.where(rtol > 0, rtol, 1e-3 * atol), roundoff(), 1e-3)
-    h, power, too_singular = reach * share, jnp.ones(()), False
+    h, power, too_singular = reach * share, jnp.ones(()), jnp.array(False)
     if dynamics.force.depends_on_time:
         at_rest = dynamics.at_rest(dynamics.u0)
         alpha = dynamics.orders((dynamics.t0 + reach)[None])[0]

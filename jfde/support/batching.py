@@ -1,10 +1,11 @@
 """Decisions that a whole `vmap` batch takes together."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 @jax.custom_batching.custom_vmap
@@ -19,3 +20,13 @@ def any_member(flag: Array) -> Array:
 @any_member.def_vmap
 def _over_members(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_member(flags), False
+
+
+def select(flag: Array, new: Any, old: Any) -> Any:
+    """`new` where `flag` holds and else `old`, leaf by leaf, in the types of `old`."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), new, old)
+
+
+def when(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` where `flag` holds, at no cost to a batch in which it holds nowhere."""
+    return lax.cond(any_member(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)

@@ -4,8 +4,10 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -47,3 +49,8 @@ def standard_arithmetic() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+def strongly_typed(state: Any) -> Any:
+    """A weakly typed first state would have a loop or an update traced twice."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)

@@ -1,18 +1,18 @@
-"""Measuring the error of a step, and choosing the length of the next."""
+"""Measuring the error of a step against the tolerance."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import legendre as series
 
 from jfde.radau.dynamics import Dynamics, Packing
-from jfde.radau.tableau import NODES, STAGES, TO_LEGENDRE, combine
+from jfde.radau.tableau import STAGES, TO_LEGENDRE, combine
 from jfde.support.precision import roundoff
 
-_MOST_GROWTH = 8.0
+DIRECTIONS = "jfde_directions"  # the axis of `vmap` along which tangents lie
 _FIELD = 16  # entries of a leaf from which they are taken to share their rounding errors
 
 
@@ -47,18 +47,19 @@ def rounding_level(packing: Packing, sizes: Array, peak: Array) -> Array:
     The entries of a field are mixed by sums and transforms. Elsewhere only those are taken for
     noise that have never risen above that of the largest.
     """
-    entries = [int(np.prod(shape)) for shape in packing.layout.shapes]
-    counts = np.multiply(entries, sizes.shape[-1] // packing.layout.size)
+    entries = [math.prod(shape) for shape in packing.layout.shapes]
     largest = jnp.max(sizes, axis=-1, keepdims=True)
     levels = jnp.where(peak < 64 * roundoff() * largest, largest, sizes)
     if max(entries) >= _FIELD:
-        leaves = jnp.split(levels, np.cumsum(counts)[:-1], axis=-1)
-        shared = [
-            x.max(axis=-1, keepdims=True, initial=0) + 0 * x if n >= _FIELD else x
-            for x, n in zip(leaves, entries, strict=True)
-        ]
+        ends = np.cumsum(entries)[:-1] * (sizes.shape[-1] // packing.layout.size)
+        leaves = zip(jnp.split(levels, ends, axis=-1), entries, strict=True)
+        shared = [_largest(leaf) if count >= _FIELD else leaf for leaf, count in leaves]
         levels = jnp.concatenate(shared, axis=-1)
     return 8 * roundoff() * levels + jnp.finfo(sizes.dtype).tiny / roundoff() ** 2
+
+
+def _largest(leaf: Array) -> Array:
+    return jnp.broadcast_to(jnp.max(leaf, axis=-1, keepdims=True), leaf.shape)
 
 
 class Yardstick(NamedTuple):
@@ -106,19 +107,14 @@ def tangent_error(yardstick: Yardstick, u: Array, increments: Array) -> Array:
 
     Steps that suit a solution at rest may be far too long for its derivative.
     """
-    du, changes = lax.stop_gradient((_tangent_of(u), _tangent_of(increments)))
+    du, changes, increments = lax.stop_gradient(
+        (_tangent_of(u), _tangent_of(increments), increments)
+    )
     sizes = jnp.maximum(abs(du), jnp.max(abs(du + changes), axis=0))
-    own = 10 * yardstick.rtol * sizes + 64 * roundoff() * jnp.max(sizes)
-    error = jnp.max(
-        top_coefficient(changes) / (own + 10 * yardstick.allowed(lax.stop_gradient(increments)))
-    )
-    return lax.pmax(
-        jnp.where(jnp.all(jnp.isfinite(du)), jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf), 0),
-        DIRECTIONS,
-    )
-
-
-DIRECTIONS = "jfde_directions"
+    allowed = 10 * (yardstick.rtol * sizes + yardstick.allowed(increments))
+    error = jnp.max(top_coefficient(changes) / (allowed + 64 * roundoff() * jnp.max(sizes)))
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    return lax.pmax(jnp.where(jnp.all(jnp.isfinite(du)), error, 0), DIRECTIONS)
 
 
 @jax.custom_jvp
@@ -129,37 +125,3 @@ def _tangent_of(x: Array) -> Array:
 @_tangent_of.defjvp
 def _reveal(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return tangents[0], jnp.zeros_like(tangents[0])
-
-
-def step_factor(error: Array, trend: Array, is_first: Array, rejections: Array) -> Array:
-    """The next length over this one. `trend` is how the ideal length has been changing."""
-    # The first step of a stretch holds a singularity, so its error falls slowly with its length.
-    power = jnp.where(is_first & (error > 1), 0.6, 1 / STAGES)
-    factor = 0.85 * error**-power * jnp.where(error > 1, 1, trend)
-    most = jnp.where(
-        error > 1, jnp.where(rejections > 0, 0.3, 0.9), jnp.where(rejections > 0, 1, _MOST_GROWTH)
-    )
-    return jnp.clip(factor, jnp.where(is_first, 1e-4, 0.1), most)
-
-
-_MONOMIALS = np.stack(
-    [np.pad(series.leg2poly(row), (0, STAGES))[: STAGES + 1] for row in np.eye(STAGES + 1)]
-)
-
-
-def extrapolated(increments: Array, ratio: Array) -> Array:
-    """A guess for the next step, `ratio` times as long, from the polynomial of the last.
-
-    The Legendre series diverges out there, so it is cut off before its smallest term.
-    """
-    x = 1 + 2 * ratio * NODES
-    powers = jnp.stack([x**k for k in range(STAGES + 1)], axis=1)
-    polynomials = jnp.sum(powers[:, None] * _MONOMIALS[1:], axis=-1) - 1  # (stage, degree)
-    coefficients = combine(TO_LEGENDRE[1:], increments)
-    terms = abs(coefficients) * polynomials[-1][:, None]
-    pairs = terms + jnp.concatenate([terms[1:], terms[-1:]])
-    smallest = jnp.argmin(pairs, axis=0)
-    return combine(
-        polynomials,
-        jnp.where(np.arange(STAGES)[:, None] <= smallest - (ratio > 3), coefficients, 0),
-    )
