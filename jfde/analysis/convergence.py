@@ -8,6 +8,7 @@ import numpy as np
 
 from jfde.equations.state import as_table
 from jfde.equations.system import Equation
+from jfde.imex import request
 from jfde.imex.scheme.methods import IMEX, Method
 from jfde.solving.solve import solve
 from jfde.support import drawing, inputs
@@ -63,6 +64,7 @@ def convergence_study(
         method: the scheme under study.
         options: passed on to `solve`.
     """
+    request.checked_method(method)
     counts = sorted({inputs.count("steps", count) for count in np.atleast_1d(steps)})
     if len(counts) < 2:
         raise ValueError(f"steps must hold at least two different step counts, not {steps}.")

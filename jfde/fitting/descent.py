@@ -14,7 +14,7 @@ from jax import Array
 from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
 from jfde.fitting.search import Minimum, Tick, onto_bounds
-from jfde.support.precision import real_dtype, roundoff
+from jfde.support.precision import real_dtype, roundoff, strongly_typed
 from jfde.support.programs import compiled
 from jfde.support.tracing import Traced, trace
 
@@ -57,7 +57,7 @@ def _update(
     change, inner = optax.with_extra_args_support(optimizer).update(slope, inner, params, **extras)
     moved = jax.tree.map(loss.clip, optax.apply_updates(params, change))
     x, slow = (moved, None) if slow is None else moved
-    return x, _strongly_typed((inner, slow))
+    return x, strongly_typed((inner, slow))
 
 
 def _proposer(optimizer: Any, loss: _Loss, x: Array) -> tuple[Traced, Any]:
@@ -67,7 +67,7 @@ def _proposer(optimizer: Any, loss: _Loss, x: Array) -> tuple[Traced, Any]:
     for names in (["value_fn"], ["value_fn", "obj_fn"]):
         try:
             inner = optimizer.init(x)
-            state = _strongly_typed((inner, x if isinstance(inner, optax.LookaheadState) else None))
+            state = strongly_typed((inner, x if isinstance(inner, optax.LookaheadState) else None))
             return trace(functools.partial(_update, optimizer, names), loss, x, state, x[0], x)[
                 0
             ], state
@@ -82,11 +82,6 @@ def _proposer(optimizer: Any, loss: _Loss, x: Array) -> tuple[Traced, Any]:
 @compiled
 def _propose(proposer: Traced, *arguments: Any) -> tuple[Array, Any]:
     return proposer(*arguments)
-
-
-def _strongly_typed(state: Any) -> Any:
-    """Optax starts some states with weak types, which would compile the update twice."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
 def descend(

@@ -15,7 +15,7 @@ from jfde.fitting.resolution import FIRST_STEPS, MOST_STEPS, Resolution
 from jfde.fitting.result import FitResult, fit_result
 from jfde.fitting.search import Minimum, trust_region
 from jfde.imex.engines.options import Engine, March
-from jfde.imex.scheme.methods import IMEX, Method
+from jfde.solving.choice import AnyMethod
 from jfde.support import inputs, memory
 from jfde.support.precision import real_dtype, warn_if_single
 
@@ -33,7 +33,9 @@ def fit(
     absolute_sigma: bool = True,
     t0: Any = 0.0,
     steps: int | None = None,
-    method: Method = IMEX(1),
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: AnyMethod | None = None,
     engine: Engine | Literal["auto"] = March(),
     max_iterations: int | None = None,
     progress: bool = False,
@@ -59,7 +61,9 @@ def fit(
         t0: the initial time.
         steps: the resolution of a fixed-step method. By default it is raised until the estimates
             no longer move.
-        method: as for `solve`.
+        rtol: the tolerance of `Radau()`; 1e-7 by default.
+        atol: as for `solve`.
+        method: `IMEX(1)` by default, or `Radau()` with a tolerance or a problem that needs it.
         engine: as for `solve`. A march compiles sooner, and is as fast at these sizes.
         max_iterations: defaults to 200, or 2,000 with `optimizer`.
         progress: show a progress bar on standard error.
@@ -86,7 +90,9 @@ def fit(
         progress,
     )
     first_steps = FIRST_STEPS if steps is None else inputs.count("steps", steps)
-    resolution = Resolution(method, engine, first_steps, memory.checked_limit(max_bytes))
+    resolution = Resolution(
+        method, engine, first_steps, rtol, atol, memory.checked_limit(max_bytes)
+    )
     return fit_result(study, packing, estimator.estimate(resolution))
 
 

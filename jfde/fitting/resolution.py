@@ -11,8 +11,12 @@ from jfde.equations.times import Times
 from jfde.imex import request
 from jfde.imex.compiled import solve_on_mesh
 from jfde.imex.integrate import Setup
+from jfde.radau import method as radau
+from jfde.radau.solver import Solver
+from jfde.solving.choice import adaptive_tolerance, chosen_method
 
 FIRST_STEPS, MOST_STEPS = 2**11, 2**17
+_RTOL = 1e-7
 
 
 class OnMesh(eqx.Module):
@@ -22,19 +26,37 @@ class OnMesh(eqx.Module):
         return solve_on_mesh(equation, times, None, self.setup)
 
 
+class Adaptive(eqx.Module):
+    solver: Solver
+    setup: radau.Setup = eqx.field(static=True)
+
+    def __call__(self, equation: Snapshot, times: Times) -> Solution:
+        return self.solver.run(self.setup, equation, times)
+
+
 @dataclasses.dataclass(frozen=True)
 class Resolution:
     method: Any
     engine: Any
     steps: int
+    rtol: Any
+    atol: Any
     max_bytes: float
 
     def refined(self) -> "Resolution":
-        """The same with every step a quarter as long."""
+        """The same with every fixed step a quarter as long."""
         return dataclasses.replace(self, steps=4 * self.steps)
 
-    def solver(self, equation: Snapshot, times: Times) -> Any:
+    def solver(self, equation: Snapshot, times: Times) -> OnMesh | Adaptive:
         """A pytree that solves equations like this one, accurately from the first of `times`."""
-        method, engine = request.checked_method(self.method), request.checked_engine(self.engine)
+        has_tolerance = self.rtol is not None or self.atol is not None
+        method = chosen_method(self.method, equation, has_resolution=not has_tolerance)
+        engine = request.checked_engine(self.engine)
+        if isinstance(method, radau.Radau):
+            tolerance = adaptive_tolerance(self.rtol, self.atol, _RTOL)
+            solver = Solver(method, tolerance, MOST_STEPS, self.max_bytes, None)
+            return Adaptive(solver, solver.setup(equation, times))
+        if has_tolerance:
+            raise ValueError("In a fit, rtol and atol need method=jfde.Radau(). Or pass steps.")
         asked = request.Request(equation, times, method, None, engine, None, self.max_bytes)
         return OnMesh(asked.setup(self.steps, scale_start=True))

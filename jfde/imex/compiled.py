@@ -8,7 +8,8 @@ from jfde.equations.solution import Solution
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times
 from jfde.imex.integrate import Setup, Task, Verdict, integrate
-from jfde.imex.safeguards.runaway import Finding, roughness
+from jfde.imex.safeguards.pulses import find_pulses
+from jfde.imex.safeguards.resolution import or_lost_pulse, or_unresolved
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.trajectory import MeshTrajectory
@@ -28,10 +29,17 @@ def solve_on_mesh(
     us, verdict = integrate(setup, Task(system, times.t0, times.t1, corrections))
     values, finding = us[:, :: system.width], verdict.finding
     if check_resolution:
-        finding = _or_unresolved(finding, mesh, lax.stop_gradient(values))
+        finding = or_unresolved(finding, mesh, lax.stop_gradient(values))
+    pulses = find_pulses(
+        *lax.stop_gradient((system, times.t0, times.t1)), mesh.steps, lax.stop_gradient(us)
+    )
+    if pulses is not None:
+        finding = or_lost_pulse(finding, mesh, pulses.lost)
     # Added and not selected, so that the derivative of a lost value is lost too.
     values += jnp.where(jnp.arange(mesh.nodes) < finding.node, 0, jnp.nan)[:, None]
-    trajectory = MeshTrajectory(times.t0, times.t1, mesh, system.layout, values, finding.node)
+    trajectory = MeshTrajectory(
+        times.t0, times.t1, mesh, system.layout, values, finding.node, pulses
+    )
     reached = jnp.minimum(mesh.position(finding.node) / mesh.steps, 1)
     result = Result(finding.code, times.t0 + (times.t1 - times.t0) * reached)
     if times.ts is None:
@@ -42,17 +50,6 @@ def solve_on_mesh(
         result = _or_bad_output(result, trajectory, ts)
     return Solution(
         ts, ys, lax.stop_gradient(result), _stats(mesh, verdict), jnp.zeros(0), trajectory
-    )
-
-
-def _or_unresolved(finding: Finding, mesh: Mesh, values: Array) -> Finding:
-    """Fail if many uniform steps are rough: a few may be jumps in f, but more mean aliasing."""
-    start = sum(mesh.levels)
-    rough = roughness(mesh, values, threshold=2e-3)[start:] > 1e-4 * jnp.max(abs(values[start:]))
-    unresolved = (finding.code == 0) & (jnp.mean(rough) > 0.1)
-    return Finding(
-        jnp.where(unresolved, Status.UNRESOLVED, finding.code),
-        jnp.where(unresolved, start + jnp.argmax(rough), finding.node),
     )
 
 

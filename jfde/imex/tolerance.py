@@ -13,10 +13,14 @@ from jfde.equations.accuracy import Tolerance, sizes
 from jfde.equations.result import Result, Status
 from jfde.equations.solution import Solution
 from jfde.equations.state import as_table
+from jfde.equations.system import Snapshot
 from jfde.imex.compiled import solve_on_mesh
 from jfde.imex.request import Request
+from jfde.imex.scheme.mesh import Mesh
+from jfde.numerics import singularity
 from jfde.support import inputs
 from jfde.support.memory import TooLargeError
+from jfde.support.programs import compiled
 
 _FIRST_STEPS = 256
 _REFINEMENT = 4  # a coarse ladder, since every rung is compiled
@@ -47,6 +51,10 @@ def solve_to_tolerance(asked: Request, tolerance: Tolerance, max_steps: int) -> 
         else:
             solution, gap = _judge(solved, coarse, gap, tolerance, asked.method.order)
             coarse = solved
+        if solution.success:
+            solution = _or_too_singular(solution, asked, tolerance, max_steps)
+        if solution.result == Status.TOO_SINGULAR:
+            break
         if solution.success or (failures and _is_final(failures)):
             break
     return solution
@@ -87,6 +95,36 @@ def _judge(
     if excess.max() > 0:
         fine = _not_reached(fine, fine.ts[excess.max(axis=1).argmax()])
     return fine, gaps.max()
+
+
+def _or_too_singular(
+    solution: Solution, asked: Request, tolerance: Tolerance, max_steps: int
+) -> Solution:
+    """Meshes can agree while they all miss the same part of a forcing that is singular at t0."""
+    f = asked.problem.field.f
+    if f is None or not f.uses_time:
+        return solution
+    mesh: Mesh = solution._trajectory.mesh  # type: ignore[attr-defined]
+    ts, (t0, t1, _) = np.asarray(solution.ts), asked.times
+    first = np.min(ts - t0, where=ts > t0, initial=t1 - t0)
+    found = jax.device_get(
+        _singularity(asked.problem, t0, (t1 - t0) / mesh.steps * mesh.sizes[0], first)
+    )
+    if not found.exceeds(*tolerance):
+        return solution
+    # The finest step of a graded start falls at most as the cube of the others.
+    at_best = found._replace(share=found.share * (mesh.steps / max_steps) ** (3 * found.power))
+    status = Status.TOO_SINGULAR if at_best.exceeds(*tolerance) else Status.TOLERANCE_NOT_REACHED
+    solution = _with_estimate(solution, np.max(found.share * found.size))
+    return dataclasses.replace(solution, result=Result(jnp.asarray(int(status)), jnp.asarray(t0)))
+
+
+@compiled
+def _singularity(problem: Snapshot, t0: Any, finest: Any, first: Any) -> singularity.Singularity:
+    system = problem.system()
+    return singularity.measure(
+        lambda t: system.f(t, system.u0), t0, system.u0, system.alpha, finest, first
+    )
 
 
 def _with_estimate(solution: Solution, error: float) -> Solution:

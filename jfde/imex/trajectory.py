@@ -9,6 +9,7 @@ from jax import Array
 
 from jfde.equations.solution import Trajectory
 from jfde.equations.state import Layout
+from jfde.imex.safeguards.pulses import Pulses
 from jfde.imex.scheme.mesh import Mesh
 from jfde.support.precision import roundoff
 from jfde.support.programs import compiled
@@ -23,6 +24,7 @@ class MeshTrajectory(Trajectory):
     layout: Layout = eqx.field(static=True)
     values: Array  # (nodes, size of the state)
     known: Array  # the number of nodes before any failure
+    pulses: Pulses | None
 
     def positions(self, ts: Array) -> Array:
         """`ts` in uniform steps from t0. Times that miss an end by rounding count as that end."""

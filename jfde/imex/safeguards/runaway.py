@@ -7,6 +7,7 @@ roughness, as implicit steps damp it; for that, the first node is probed at smal
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jfde.equations.result import Status
 from jfde.imex.safeguards.probe import Suspect, judge, rates
 from jfde.imex.scheme.grid import Grid
-from jfde.imex.scheme.mesh import Mesh
+from jfde.imex.scheme.mesh import BLOCK, Mesh
 
 _ROUGH = 5e-4  # third difference over size; a sawtooth of 6e-5 or 80 steps per period
 _CHUNK = 256  # nodes; each chunk that is rough has at least one suspect
@@ -56,11 +57,16 @@ def first_runaway(grid: Grid, us: Array) -> Finding:
     scores = jnp.pad(scores, (0, -len(scores) % _CHUNK)).reshape(-1, _CHUNK)
     rough_chunks, sizes = jnp.any(scores > 0, axis=1), jnp.max(abs(us), axis=1)
     noise = jnp.asarray(np.sin(np.arange(1, us.shape[1] + 1) ** 2.0), us.dtype)
+    # A slope that is infinite at y0 falls too fast over the first steps to be taken as frozen.
+    slope = jax.jvp(lambda u: grid.system.f(grid.time(grid.mesh.sizes[0]), u), (us[0],), (noise,))[
+        1
+    ]
+    first = jnp.where(jnp.all(jnp.isfinite(slope)), 1, min(BLOCK, len(us) - 1))
 
     def examine(search: _Search) -> _Search:
         zooming = search.zooms > 0
         node, bar = _next_suspect(scores, rough_chunks, search)
-        node, bar = jnp.where(zooming, 1, node), jnp.where(zooming, 0, bar)
+        node, bar = jnp.where(zooming, first, node), jnp.where(zooming, 0, bar)
         wiggle = _third_difference(us[jnp.maximum(node + np.arange(-3, 1), 0)])[0]
         # Between chunks there is no suspect, and a zero impulse has no gain.
         impulse = jnp.where(zooming, noise, jnp.where(bar > 0, wiggle / jnp.max(abs(wiggle)), 0))
@@ -71,7 +77,7 @@ def first_runaway(grid: Grid, us: Array) -> Finding:
     def unfinished(search: _Search) -> Array:
         return (search.code == Status.SUCCESS) & (search.node < len(us))
 
-    start = _Search(_zooms(grid, us, noise), jnp.array(0), jnp.zeros(()), jnp.array(0))
+    start = _Search(_zooms(grid, us, first, noise), first - 1, jnp.zeros(()), jnp.array(0))
     end = lax.while_loop(unfinished, examine, start)
     return Finding(end.code, end.node)
 
@@ -88,12 +94,12 @@ def _next_suspect(scores: Array, rough_chunks: Array, search: _Search) -> tuple[
     return node, jnp.where(found, scores[chunk, offset], 0)
 
 
-def _zooms(grid: Grid, us: Array, noise: Array) -> Array:
+def _zooms(grid: Grid, us: Array, first: Array, noise: Array) -> Array:
     """How often the finest step must shrink to resolve every rate at the first node."""
     if not grid.mesh.levels:
         return jnp.zeros(())  # the paper's scheme is taken as it is
     alpha = grid.system.alpha
-    gains = abs(grid.step_size(0) ** alpha * rates(grid, us, jnp.array(1), noise)[1])
+    gains = abs(grid.step_size(0) ** alpha * rates(grid, us, first, noise)[1])
     # Near order 0 a component is algebraic, and no step changes its gain.
     needed = jnp.log(gains / 0.25) / (alpha * np.log(_ZOOM))
     most = -np.finfo(gains.dtype).minexp / 8

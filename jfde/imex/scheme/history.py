@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jfde.imex.scheme.modes import StepModes, modes_for
-from jfde.numerics.quadrature import gamma
+from jfde.numerics.quadrature import gamma_of_order
 
 
 class Past(eqx.Module):
@@ -124,4 +124,4 @@ def _lag_zero(alpha: Array) -> Array:
     products = jnp.exp(-np.tri(len(n)) @ jnp.log1p(alpha / n[:, None]))
     series = 1 + ((n + 1) * 0.5**n) @ products
     both = jnp.stack([series / 2, series / 4 + alpha / (4 - 2 * alpha)])
-    return both / (gamma(1 + alpha) * gamma(2 - alpha)) - 1
+    return both / (gamma_of_order(alpha) * gamma_of_order(1 - alpha)) - 1

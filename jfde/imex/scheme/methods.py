@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfde.numerics.quadrature import gamma
+from jfde.numerics.quadrature import gamma_of_order
 
 
 class StepWeights(NamedTuple):
@@ -40,7 +40,7 @@ class Method:
     def weights(self, alpha: Array, step: Array | float) -> StepWeights:
         """The weights for orders `alpha` and step size `step`, which broadcast together."""
         scale = step**alpha
-        new = scale / (gamma(1 + alpha) * (1 + self.p * alpha))
+        new = scale / (gamma_of_order(alpha) * (1 + self.p * alpha))
         now, zero = self.p * alpha * new, jnp.zeros_like(new)
         if self.implicit_in_f:
             return StepWeights(scale, new, now, new, now, zero)

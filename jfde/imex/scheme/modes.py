@@ -13,7 +13,7 @@ from jax import Array
 
 from jfde.imex.scheme.integrals import moments
 from jfde.numerics.modes import Modes
-from jfde.numerics.quadrature import gamma, interpolation, legendre
+from jfde.numerics.quadrature import gamma_of_order, interpolation, legendre
 
 _FASTEST = 2**4.5  # anything faster has died out one step later
 _POISSON_TERMS = 80
@@ -39,7 +39,11 @@ class StepModes(Modes):
         """The fractional integral of each exp(-x t) over [0, 1], as a series of positive terms."""
         rates = self.rates[:, None]
         poisson = np.cumprod(rates / np.arange(1, _POISSON_TERMS + 1), axis=1)
-        return np.exp(-rates) * (1 + poisson @ moments(alpha, _POISSON_TERMS).T) / gamma(1 + alpha)
+        return (
+            np.exp(-rates)
+            * (1 + poisson @ moments(alpha, _POISSON_TERMS).T)
+            / gamma_of_order(alpha)
+        )
 
     def coarsen(self, amplitudes: Array) -> Array:
         """The same history in the modes of a step twice as long."""
