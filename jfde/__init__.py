@@ -1,8 +1,10 @@
 """Fast, differentiable solvers for stiff Caputo fractional differential equations."""
 
 from jfde import stability
+from jfde.analysis.calculus import derivative, integral
 from jfde.analysis.convergence import convergence_study
 from jfde.analysis.special import mittag_leffler
+from jfde.analysis.transfer import TransferFunction, s
 from jfde.equations.delayed import delayed
 from jfde.equations.events import Event
 from jfde.equations.multiterm import multiterm
@@ -34,11 +36,15 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "TransferFunction",
     "convergence_study",
     "delayed",
+    "derivative",
     "fit",
+    "integral",
     "mittag_leffler",
     "multiterm",
+    "s",
     "solve",
     "stability",
     "sweep",

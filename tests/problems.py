@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pymittagleffler
 from jax.scipy.special import gamma
-
 from scipy.special import rgamma
 
 from jfde import Problem, multiterm
@@ -132,8 +131,21 @@ def run_python(code, *arguments, **environment):
     return done
 
 
-UNDAMPED = np.array([[41, 41, -38, 40, -2], [-79, 81, 2, 0, -2], [20, -60, 20, -20, -8], [-22, 58, -24, 20, -4], [1, 1, -2, -4, -2]]) / 8
-UNDAMPED_AT_20 = np.array([-2.95226538219, -1.69706683033, 4.33367167249, 0.39679264021, -1.31791366561])
+UNDAMPED = (
+    np.array(
+        [
+            [41, 41, -38, 40, -2],
+            [-79, 81, 2, 0, -2],
+            [20, -60, 20, -20, -8],
+            [-22, 58, -24, 20, -4],
+            [1, 1, -2, -4, -2],
+        ]
+    )
+    / 8
+)
+UNDAMPED_AT_20 = np.array(
+    [-2.95226538219, -1.69706683033, 4.33367167249, 0.39679264021, -1.31791366561]
+)
 
 
 def _three_orders(t, state, args):
