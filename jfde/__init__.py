@@ -1,51 +1,29 @@
 """Fast, differentiable solvers for stiff Caputo fractional differential equations."""
 
-from jfde import stability
-from jfde.analysis.calculus import derivative, integral
-from jfde.analysis.convergence import convergence_study
-from jfde.analysis.special import mittag_leffler
-from jfde.analysis.transfer import TransferFunction, s
-from jfde.equations.delayed import delayed
-from jfde.equations.events import Event
-from jfde.equations.multiterm import multiterm
-from jfde.equations.problem import Problem
-from jfde.equations.raising import SolveError
-from jfde.equations.result import Status
-from jfde.equations.signal import Signal
-from jfde.equations.solution import Solution
-from jfde.fitting.fit import fit
-from jfde.fitting.result import FitResult
-from jfde.imex.engines.options import March, Picard
-from jfde.imex.scheme.corrections import Corrections
-from jfde.imex.scheme.methods import FAMM, IMEX
-from jfde.radau.method import Radau
-from jfde.solving.solve import solve
-from jfde.solving.sweep import sweep
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
 
-__all__ = [
-    "FAMM",
-    "IMEX",
-    "Corrections",
-    "Event",
-    "FitResult",
-    "March",
-    "Picard",
-    "Problem",
-    "Radau",
-    "Signal",
-    "Solution",
-    "SolveError",
-    "Status",
-    "TransferFunction",
-    "convergence_study",
-    "delayed",
-    "derivative",
-    "fit",
-    "integral",
-    "mittag_leffler",
-    "multiterm",
-    "s",
-    "solve",
-    "stability",
-    "sweep",
-]
+if _typing.TYPE_CHECKING:
+    from jfde.public import *  # noqa: F403
+
+
+def _load() -> dict[str, _typing.Any]:
+    public = _importlib.import_module("jfde.public")
+    globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
+    return globals()
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """The public names are loaded on first use, so that `jfde --help` need not wait for JAX."""
+    if "jfde.public" not in _sys.modules and name in _load():
+        return globals()[name]
+    raise AttributeError(f"module 'jfde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(_load())
+
+
+if "jax" in _sys.modules:
+    _load()

@@ -1,4 +1,4 @@
-"""Solve a stiff nonlinear problem with a known answer."""
+"""The command `jfde demo`: a stiff nonlinear problem with a known answer."""
 
 import argparse
 import time
@@ -15,10 +15,6 @@ from jfde.solving.solve import solve
 from jfde.support import drawing
 
 _ALPHA, _LAM, _T1 = 0.6, -1000.0, 2.0
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--steps", type=int, default=2**16, help="default: %(default)s")
 
 
 def _exact(t: Array) -> Array:

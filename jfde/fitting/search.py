@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from jfde.fitting.parameters import Parameters
 from jfde.support.precision import real_dtype, roundoff
@@ -39,6 +38,8 @@ def trust_region(
     objective: Residuals, parameters: Parameters, start: np.ndarray, limit: int, tick: Tick
 ) -> Minimum:
     """SciPy's bounded Levenberg-Marquardt variant, which shrinks its step on a NaN."""
+    from scipy.optimize import least_squares  # here, so that a solve does not wait for it
+
     scale, norm, finite = parameters.scale, objective.norm, []
 
     @functools.lru_cache(maxsize=1)

@@ -95,7 +95,7 @@ def comparison(curves: Sequence[Curve], labels: Labels, path: Path | None) -> "F
     xs, ys = (np.concatenate([curve.points[i] for curve in curves]) for i in (0, 1))
     if spans_decades(xs):
         top.set_xscale("log", nonpositive="mask")
-    if np.mean(ys > 0) > 0.9 and np.nanmax(ys) > 30 * np.quantile(ys[ys > 0], 0.02):
+    if np.mean(ys > 0) > 0.9 and np.nanmax(ys) > 10 * np.quantile(ys[ys > 0], 0.02):
         top.set_yscale("log", nonpositive="mask")
     return _finish(figure, path)
 

@@ -1,56 +1,27 @@
-"""Choosing the time and value columns of a table. Where it is unclear, the user is asked."""
+"""Choosing and reading the columns of a table. Where it is unclear, the user is asked."""
 
-import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jfde.cli.reader.numbers import is_text, marks_shown, parse_column
-from jfde.cli.reader.table import TIME_NAME, Table, is_heading
+from jfde.cli.reader.numbers import is_date, is_text, marks_shown, parse_column
+from jfde.cli.reader.table import DATES, TIME_NAME, Table, is_heading
 
 _COUNTER_NAME = re.compile(r"(point|row|sample)? ?(no\.?|nr\.?|number|#)?|index|id|n|i|unnamed.*")
+_DATE_NAME = re.compile(r"date|datum", re.IGNORECASE)
 
 
-@dataclasses.dataclass(frozen=True)
-class Series:
-    """The measurements, with the labels of their columns and counts of what was left out."""
-
-    ts: np.ndarray
-    ys: np.ndarray
-    time: str
-    value: str
-    dropped: dict[str, int]
-
-    def without(self, rows: np.ndarray, reason: str) -> "Series":
-        dropped = self.dropped | ({reason: int(rows.sum())} if rows.any() else {})
-        return Series(self.ts[~rows], self.ys[~rows], self.time, self.value, dropped)
-
-
-def select_series(
-    table: Table,
-    time: str | None = None,
-    value: str | None = None,
-    quantities: Sequence[str] = (),
-    decimal: str | None = None,
-) -> Series:
-    """Two columns as numbers. `quantities` are patterns for the value's name, best first."""
-    value_index = None if value is None else _find(table, value, "--value")
-    time_index = _time_column(table, value_index) if time is None else _find(table, time, "--time")
-    if value_index is None:
-        value_index = _value_column(table, time_index, quantities)
-    if time_index == value_index:
-        raise ValueError(f"--time and --value both mean column {table.label(time_index)}.")
-    ts, ys = (_numbers(table, index, decimal) for index in (time_index, value_index))
-    _check_single_table(table, ts)
-    unusable = ~(np.isfinite(ts) & np.isfinite(ys))
-    first = list(table.rows)[np.argmax(unusable)]
-    series = Series(ts, ys, table.label(time_index), table.label(value_index), {})
-    return series.without(unusable, f"without two numbers, the first on line {first}")
-
-
-def _listed(table: Table, indices: Sequence[int]) -> str:
+def listed(table: Table, indices: Sequence[int]) -> str:
     return ", ".join(map(table.label, indices[:12])) + (", ..." if len(indices) > 12 else "")
+
+
+def find_all(table: Table, wanted: str | None, flag: str) -> list[int]:
+    """The columns that a flag names: none, one, or several with commas between them."""
+    if wanted is None:
+        return []
+    is_one = any(wanted.strip().casefold() in name.casefold() for name in table.names)
+    return [_find(table, part, flag) for part in ([wanted] if is_one else wanted.split(","))]
 
 
 def _find(table: Table, wanted: str, flag: str) -> int:
@@ -65,16 +36,17 @@ def _find(table: Table, wanted: str, flag: str) -> int:
     if len(matches) != 1:
         raise ValueError(
             f"{flag} {wanted!r} matches {len(matches) or 'none'} of the columns. Pass a name, or "
-            f"a number from 1: {_listed(table, matches or range(len(names)))}."
+            f"a number from 1: {listed(table, matches or range(len(names)))}."
         )
     if all(is_text(cell) or not cell for cell in table.columns[matches[0]].values()):
+        _refuse_dates(table, matches)
         raise ValueError(f"Column {table.label(matches[0])} holds no numbers. Change {flag}.")
     return matches[0]
 
 
-def _candidates(table: Table, taken: int | None) -> list[int]:
+def _candidates(table: Table, taken: set[int]) -> list[int]:
     """The numeric columns other than `taken` and any that the header shows to count the rows."""
-    columns = [i for i in table.numeric if i != taken]
+    columns = [i for i in table.numeric if i not in taken]
     if len(table.numeric) <= 2 or not any(table.names):
         return columns
     counters = {i for i in columns if _COUNTER_NAME.fullmatch(table.names[i].casefold())}
@@ -97,40 +69,52 @@ def _numeric_among(table: Table, named: list[int], columns: list[int], flag: str
     """Those of `named` that are usable. If none is, no other column may silently stand in."""
     if usable := sorted(set(named) & set(columns)):
         return usable
+    _refuse_dates(table, named)
     raise ValueError(
         f"Column {table.label(named[0])} does not hold plain numbers. Convert it, or choose "
         f"another column with {flag}."
     )
 
 
-def _time_column(table: Table, taken: int | None) -> int:
+def time_column(table: Table, taken: set[int]) -> int:
     columns = _candidates(table, taken)
-    named = [i for i, name in enumerate(table.names) if TIME_NAME.search(name) and i != taken]
-    if not named:
+    named = [i for i, name in enumerate(table.names) if TIME_NAME.search(name) and i not in taken]
+    if not named and columns:
         # Time comes first by custom, unless another column has the better claim.
         rising = [i for i in columns if np.all(_rises(table, i) >= 0) and _rises(table, i).any()]
         is_counter = len(table.numeric) > 2 and _counts_rows(table, columns[0])
         is_doubtful = is_counter or columns[0] not in rising
-        rivals = [i for i in rising if i != columns[0] and is_doubtful]
-        named = columns[:1] + rivals
+        named = columns[:1] + [i for i in rising if i != columns[0] and is_doubtful]
+        if columns[0] not in rising or _DATE_NAME.fullmatch(table.names[columns[0]]):
+            _refuse_dates(table, range(columns[0] + 1))
+    if not named:
+        raise ValueError("No column is left for the time. Choose one with --time.")
     options = _numeric_among(table, named, columns, "--time")
     if len(options) != 1:
-        raise ValueError(f"The time could be column {_listed(table, options)}. Choose with --time.")
+        raise ValueError(f"The time could be column {listed(table, options)}. Choose with --time.")
     return options[0]
 
 
-def _value_column(table: Table, time: int, quantities: Sequence[str]) -> int:
-    columns = _candidates(table, time)
+def _refuse_dates(table: Table, indices: Iterable[int]) -> None:
+    for i in indices:
+        cells = table.columns[i].values()
+        if 2 * sum(map(is_date, cells)) > len(cells) or _DATE_NAME.fullmatch(table.names[i]):
+            raise ValueError(f"Column {table.label(i)} {DATES}")
+
+
+def value_column(table: Table, taken: set[int], quantities: Sequence[str]) -> int:
+    """`quantities` are patterns for its name, best first."""
+    columns = _candidates(table, taken)
     if not columns:
         raise ValueError(
             "No column besides the time mostly holds numbers. Choose one with --value."
         )
-    names = {i: name.casefold() for i, name in enumerate(table.names) if i != time}
+    names = {i: name.casefold() for i, name in enumerate(table.names) if i not in taken}
     matches = ([i for i in names if re.search(pattern, names[i])] for pattern in quantities)
     columns = _numeric_among(table, next(filter(None, matches), columns), columns, "--value")
     if len(columns) > 1:
         raise ValueError(
-            f"The value could be column {_listed(table, columns)}. Choose with --value."
+            f"The value could be column {listed(table, columns)}. Choose with --value."
         )
     return columns[0]
 
@@ -139,7 +123,7 @@ def _only(marks: set[str]) -> str | None:
     return next(iter(marks)) if len(marks) == 1 else None
 
 
-def _numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
+def numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     """A column's values, with the decimal mark that it shows, or else that the table shows."""
     cells = table.columns[index]
     marks = marks_shown(cells.values())
@@ -151,7 +135,7 @@ def _numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     return np.array(parse_column(every, decimal or _only(marks), forced=decimal is not None))
 
 
-def _check_single_table(table: Table, ts: np.ndarray) -> None:
+def check_single_table(table: Table, ts: np.ndarray) -> None:
     """A repeated header is harmless, unless the clock starts again after it."""
     rows = np.flatnonzero(np.isfinite(ts))
     lines, known = list(table.rows), ts[rows]

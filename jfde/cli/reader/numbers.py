@@ -16,6 +16,7 @@ _PLAIN = {
     "comma": str.maketrans(",dD", ".ee", ". '_"),
 }
 _MISSING = re.compile(r"|[-.?*]+|[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|#.*", re.IGNORECASE)
+_PRIMED = re.compile(r"[A-Za-z] ?('|''|\")")  # G' and G'' are names, and not quoted
 _LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,eE+-]*)\)|(\d[\d.,]*)-")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,3}:\d\d"
@@ -25,7 +26,9 @@ _DATE = re.compile(
 
 def tidy(cell: str) -> str:
     """A cell without a spreadsheet's quoting, and with (0.3) or 0.3- written as -0.3."""
-    cell = cell.strip().removeprefix("=").strip("\"'").strip()
+    cell = cell.strip().removeprefix("=")
+    if not _PRIMED.fullmatch(cell):
+        cell = cell.strip("\"'").strip()
     negative = _LEDGER_NEGATIVE.fullmatch(cell)
     return f"-{negative[1] or negative[2]}" if negative else cell
 

@@ -1,4 +1,4 @@
-"""Finding the table in a text file: its delimiter, its header and its rows."""
+"""Finding the table in a file: its delimiter, its header and its rows."""
 
 import bisect
 import csv
@@ -7,15 +7,13 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 
 from jfde.cli.reader.numbers import is_date, is_number, is_text, tidy
-from jfde.cli.reader.text import read_lines
 
 Rows = dict[int, list[str]]  # cells by line number
 
 TIME_NAME = re.compile(r"^t(?![a-z])|(?<![a-z])(?i:time|zeit|temps|tiempo|tempo|seconds)(?![a-z])")
-
+FREQUENCY_NAME = re.compile(r"freq|omega|\u03c9|hz\b|rad/s|^(?-i:w)$", re.IGNORECASE)
 DATES = "holds dates or times of day. Convert it to the time elapsed, such as seconds."
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the first; a space is any white space
@@ -51,8 +49,7 @@ class Table:
         return f"{index + 1} ({self.names[index]})" if self.names[index] else str(index + 1)
 
 
-def read_table(path: Path, max_megabytes: float, span: str | None = None) -> Table:
-    lines = read_lines(path, max_megabytes, span)
+def text_table(source: str, lines: dict[int, str]) -> Table:
     comments = {number for number, line in lines.items() if _COMMENT.match(line)}
     sample = [line for number, line in lines.items() if number not in comments]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
@@ -62,7 +59,7 @@ def read_table(path: Path, max_megabytes: float, span: str | None = None) -> Tab
     def above(start: int, width: int) -> list[list[str]]:
         return [_header_cells(lines[n], delimiter, width) for n in lines if n < start]
 
-    return table_of(str(path), rows, above, delimiter)
+    return table_of(source, rows, above, delimiter)
 
 
 def table_of(
@@ -117,6 +114,10 @@ def cells_in(cells: list[str], columns: list[int]) -> list[str]:
     return [cells[i] for i in columns[: bisect.bisect_left(columns, len(cells))]]
 
 
+def _is_axis(name: str) -> bool:
+    return bool(TIME_NAME.search(name) or FREQUENCY_NAME.search(name))
+
+
 def is_heading(cells: list[str], numeric: list[int]) -> bool:
     """Whether a row has words, and no number, where the measurements have numbers."""
     own = cells_in(cells, numeric)
@@ -131,7 +132,7 @@ def _first_data_line(rows: Rows, numeric: list[int], width: int) -> int:
         fits = len(own) >= 2 and not any(cells[width:])
         if fits and any(map(is_number, own)) and not any(map(is_text, own)):
             found.append(line)
-        elif is_heading(cells, numeric) and any(map(TIME_NAME.search, cells)):
+        elif is_heading(cells, numeric) and any(map(_is_axis, cells)):
             found = []
         if len(found) > 3:
             break
@@ -165,7 +166,7 @@ def _names(above: list[list[str]], numeric: list[int], width: int) -> list[str]:
     """The row of names among the title, header and units rows."""
     headings = [cells for cells in above if is_heading(cells, numeric)]
     named = [cells for cells in headings if not all(map(_UNIT.fullmatch, cells))]
-    timed = [cells for cells in named if any(map(TIME_NAME.search, cells))]
+    timed = [cells for cells in named if any(map(_is_axis, cells))]
     names = (timed or named or [[]])[-1]
     if len(names) == width - 1 and numeric[-1] == width - 1 and (timed or len(above) == 1):
         names = []  # one name is missing, and there is no telling which

@@ -10,7 +10,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PLAIN = str.maketrans(
+PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
@@ -18,24 +18,24 @@ _PLAIN = str.maketrans(
 )
 
 
-def read_lines(path: Path, max_megabytes: float, span: str | None) -> dict[int, str]:
+def numbered_lines(path: Path, data: bytes, span: str | None) -> dict[int, str]:
     """The lines that are not blank, by their number. `span` is like "5-120"."""
-    first, last = _parse_span(span)
-    text = _decode(_read(path, max_megabytes)).translate(_PLAIN)
+    first, last = parse_span(span)
+    text = _decode(data).translate(PLAIN)
     if re.search(r"[\x00-\x08]", text):
-        raise ValueError(f"{path} is not a text file. Export the table as CSV or plain text.")
+        raise ValueError(f"{path} is not a text file. Export the table as CSV or .xlsx.")
     lines = enumerate(re.split(r"\r\n|\n|\r", text), start=1)
     return {number: line for number, line in lines if first <= number <= last and line.strip()}
 
 
-def _parse_span(span: str | None) -> tuple[float, float]:
+def parse_span(span: str | None) -> tuple[float, float]:
     match = re.fullmatch(r"(\d*)-(\d*)", span or "-")
     if not match:
         raise ValueError(f"--lines must look like 5-120 or 5-, not {span!r}.")
     return float(match[1] or 1), float(match[2] or "inf")
 
 
-def _read(path: Path, max_megabytes: float) -> bytes:
+def read_bytes(path: Path, max_megabytes: float) -> bytes:
     if not 0 < max_megabytes < 1e6:
         raise ValueError(f"--max-megabytes must be a positive size, not {max_megabytes}.")
     limit = int(max_megabytes * 1e6)
@@ -46,8 +46,12 @@ def _read(path: Path, max_megabytes: float) -> bytes:
                 return data
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
-    raise ValueError(
-        f"{path} is larger than {max_megabytes:g} MB. Thin it, or raise --max-megabytes."
+    raise too_large(str(path), max_megabytes)
+
+
+def too_large(subject: str, max_megabytes: float) -> ValueError:
+    return ValueError(
+        f"{subject} is larger than {max_megabytes:g} MB. Thin it, or raise --max-megabytes."
     )
 
 

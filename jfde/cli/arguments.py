@@ -1,0 +1,67 @@
+"""The commands and their flags."""
+
+import argparse
+import math
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from jfde.cli import terminal
+
+NETWORKS = ("springpot", "maxwell", "kelvin-voigt", "zener")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        terminal.complain(f"{message}. See {self.prog} --help.")
+        self.exit(2)
+
+
+def parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jfde", description="Solve and fit fractional differential equations.")
+    parser.add_argument("--version", action="version", version=f"jfde {version('jfde')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, add_arguments in {"demo": _demo, "fit": _fit}.items():
+        about = add_arguments.__doc__
+        command = commands.add_parser(name, help=about, description=about)
+        add_arguments(command)
+        command.add_argument("--plot", metavar="FILE", help="save a figure, for example plot.png")
+        command.set_defaults(command=name)
+    return parser
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    """Solve a stiff nonlinear problem with a known answer."""
+    parser.add_argument("--steps", type=int, default=2**16, help="default: %(default)s")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    """Fit a fractional law to a relaxation, creep or oscillation test."""
+    add = parser.add_argument
+    add(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="tables or .xlsx; several are replicates",
+    )
+    add(
+        "--model",
+        choices=["relaxation", "creep", *NETWORKS, "best"],
+        help="default: relaxation, or best for oscillation and for --test creep",
+    )
+    add("--test", choices=["relaxation", "creep", "oscillation"], help="default: from the columns")
+    add("--time", metavar="COLUMN", help="the time or frequency, by name or by number from 1")
+    add("--value", metavar="COLUMN", help="the measured column; for oscillation, STORAGE,LOSS")
+    add("--input", metavar="COLUMN", help="the measured loading history")
+    add("--applied", type=float, metavar="LOAD", help="the strain or stress held, if in no column")
+    add("--sigma", metavar="COLUMN", help="the standard deviations of the values")
+    add("--from", dest="first", type=float, default=-math.inf, metavar="T", help="first time used")
+    add("--to", dest="last", type=float, default=math.inf, metavar="T", help="last time used")
+    add("--t0", type=float, metavar="T", help="when the load was applied; default: 0")
+    add("--weights", choices=["relative", "absolute"], help="default: relative, if of one sign")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark, if the file is unclear")
+    add("--sheet", metavar="SHEET", help="of a workbook, by name or by number from 1")
+    add("--lines", metavar="FIRST-LAST", help="read only these lines of the file")
+    add("--max-megabytes", type=float, default=20, metavar="N", help="default: %(default)s")
+    add("--json", action="store_true", help="print only JSON")

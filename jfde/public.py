@@ -1,0 +1,51 @@
+"""Every public name. The package hands them out as `jfde.solve` and so on."""
+
+import jfde.stability as stability
+from jfde.analysis.calculus import derivative, integral
+from jfde.analysis.convergence import convergence_study
+from jfde.analysis.special import mittag_leffler
+from jfde.analysis.transfer import TransferFunction, s
+from jfde.equations.delayed import delayed
+from jfde.equations.events import Event
+from jfde.equations.multiterm import multiterm
+from jfde.equations.problem import Problem
+from jfde.equations.raising import SolveError
+from jfde.equations.result import Status
+from jfde.equations.signal import Signal
+from jfde.equations.solution import Solution
+from jfde.fitting.fit import fit
+from jfde.fitting.result import FitResult
+from jfde.imex.engines.options import March, Picard
+from jfde.imex.scheme.corrections import Corrections
+from jfde.imex.scheme.methods import FAMM, IMEX
+from jfde.radau.method import Radau
+from jfde.solving.solve import solve
+from jfde.solving.sweep import sweep
+
+__all__ = [
+    "FAMM",
+    "IMEX",
+    "Corrections",
+    "Event",
+    "FitResult",
+    "March",
+    "Picard",
+    "Problem",
+    "Radau",
+    "Signal",
+    "Solution",
+    "SolveError",
+    "Status",
+    "TransferFunction",
+    "convergence_study",
+    "delayed",
+    "derivative",
+    "fit",
+    "integral",
+    "mittag_leffler",
+    "multiterm",
+    "s",
+    "solve",
+    "stability",
+    "sweep",
+]
