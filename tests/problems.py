@@ -56,7 +56,7 @@ def brusselator(alpha=0.8):
     return Problem(alpha, [1.2, 2.8], f=brusselator_rates)
 
 
-BRUSSELATOR_AT_50 = np.array([0.583916, 3.702645])
+BRUSSELATOR_AT_50 = np.array([0.583915728343, 3.702645990831])
 
 
 def _dff(t, y, a):
@@ -197,3 +197,13 @@ def lagging(ts, alpha, gain, delay, terms=60):
     """D^alpha y = gain y(t - delay), with y = 1 up to t = 0."""
     k = np.arange(terms)[:, None]
     return np.sum(gain**k * since(ts, (k - 1) * delay) ** (alpha * k) * rgamma(alpha * k + 1), 0)
+
+
+def differences(function, x, h=1e-5):
+    """Central differences, with the input's axis last."""
+    steps = h * np.eye(len(x))
+    return np.stack([(function(x + dx) - function(x - dx)) / (2 * h) for dx in steps], axis=-1)
+
+
+def assert_close(actual, expected, rtol):
+    assert error(actual, expected) <= rtol * np.max(np.abs(expected))

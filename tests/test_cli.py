@@ -15,8 +15,8 @@ TS = np.geomspace(1e-3, 1e4, 50)
 
 @pytest.fixture
 def run(tmp_path, capsys):
-    def run(ys, *flags):
-        np.savetxt(tmp_path / "data.csv", np.c_[TS, ys], delimiter=",", header="time,value")
+    def run(ys, *flags, ts=TS, header="time,value"):
+        np.savetxt(tmp_path / "data.csv", np.c_[ts, ys], delimiter=",", header=header)
         status = main(["fit", str(tmp_path / "data.csv"), *flags])
         return status, *capsys.readouterr()
 
@@ -62,3 +62,59 @@ def test_demo(capsys, tmp_path):
     out = capsys.readouterr().out
     assert float(re.search(r"max error +(\S+)", out)[1]) < 1e-7 and "compile time" in out
     assert (tmp_path / "demo.png").stat().st_size > 5000
+
+
+RELAXING = 1 + 3 * problems.relaxed(TS / 30, 0.4, -1.0)
+
+
+def test_a_later_origin(run):
+    report = json.loads(run(RELAXING, "--t0", "7", "--json", ts=TS + 7)[1])
+    assert report["params"]["tau"] == pytest.approx(30, rel=1e-4)
+
+
+def test_weights_decide_which_error_is_least(run):
+    ys = RELAXING + 30 * np.exp(-TS)
+    relative, absolute = (
+        json.loads(run(ys, "--weights", w, "--json")[1]) for w in ("relative", "absolute")
+    )
+    assert absolute["rms_error"] < 0.9 * relative["rms_error"]
+    assert relative["mean_relative_error"] < absolute["mean_relative_error"]
+
+
+def test_misfits_are_pointed_out(run):
+    noise = np.random.default_rng(0).normal(size=50)
+    assert "follow a trend" in run(RELAXING + 0.05 * np.sin(np.log(TS)))[1]
+    assert "explains little" in run(RELAXING + 10 + 2 * noise)[1]
+    assert not json.loads(run(RELAXING + 0.01 * noise, "--json")[1])["warnings"]
+
+
+def test_many_rows(run):
+    ts = np.linspace(0, 1e3, 5000)
+    report = json.loads(run(1 + 3 * problems.relaxed(ts / 30, 0.4, -1.0), "--json", ts=ts)[1])
+    assert report["params"] == pytest.approx(
+        {"alpha": 0.4, "tau": 30, "y0": 4, "y_inf": 1}, rel=1e-7
+    )
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"], ["--value", "none"]])
+def test_control_characters_never_reach_the_terminal(run, flags):
+    _, out, err = run(RELAXING, *flags, header="time,\x1b[8mvalue\x9b\u202e")
+    assert "[8mvalue" in out + err and (out + err).replace("\n", "").isprintable()
+
+
+def test_help_needs_no_jax_and_a_fit_compiles_and_stores_nothing(tmp_path):
+    np.savetxt(tmp_path / "data.csv", np.c_[TS, RELAXING], delimiter=",")
+    code = """
+import contextlib, sys
+from jfde.cli import main
+with contextlib.suppress(SystemExit):
+    main(["fit", "--help"])
+assert "jax" not in sys.modules
+import jax
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: sys.exit(event))
+assert main(["fit", sys.argv[1]]) == 0 and "matplotlib" not in sys.modules
+"""
+    problems.run_python(
+        code, str(tmp_path / "data.csv"), XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path)
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]

@@ -8,19 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from problems import relaxed
+from problems import assert_close, differences, relaxed
 
 import jfde
-
-
-def differences(function, x, h=1e-5):
-    """Central differences, with the input's axis last."""
-    steps = h * np.eye(len(x))
-    return np.stack([(function(x + dx) - function(x - dx)) / (2 * h) for dx in steps], axis=-1)
-
-
-def assert_close(actual, expected, rtol):
-    assert problems.error(actual, expected) <= rtol * np.max(np.abs(expected))
 
 
 def everything(x, **options):

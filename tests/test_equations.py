@@ -59,10 +59,7 @@ def test_two_orders():
 
 
 def test_six_terms():
-    problem = jfde.multiterm(
-        [3, 2.5, 2, 1, 0.5, 0], [1, 1, 1, 4, 1, 4], (1, 1, -1), lambda t, y, _: 6 * jnp.cos(t)
-    )
-    sol = jfde.solve(problem, 100, 2**16)
+    sol = jfde.solve(problems.six_terms(), 100, 2**16)
     assert error(sol.ys, np.sqrt(2) * np.sin(sol.ts + np.pi / 4)) < 1e-4
 
 
@@ -126,19 +123,12 @@ def test_defective_matrix():
     assert error(sol.ys[:, 0], scale * mittag_leffler(-2 * scale, 0.6, 0.6) / 0.6) < 1e-5
 
 
-def allen_cahn(t, modes, args):
-    u = jnp.fft.irfft(modes)
-    return jnp.fft.rfft(u - u**3)
-
-
 def test_allen_cahn_converges_at_second_order():
-    x = np.linspace(0, 2 * np.pi, 256, endpoint=False)
-    modes = np.fft.rfft(0.5 * np.sin(x) + 0.2 * np.cos(3 * x))
-    problem = jfde.Problem(0.7, modes, -0.1 * np.arange(129.0) ** 2, allen_cahn)
+    problem = problems.allen_cahn(256)
     study = jfde.convergence_study(problem, 1.0, (64, 128))
     assert study.orders[0] == pytest.approx(2, abs=0.2)
     implicit = jfde.solve(problem, 1.0, 128, method=jfde.FAMM(1))  # by GMRES, at this size
-    assert error(implicit.ys, jfde.solve(problem, 1.0, 128).ys) < 1e-4 * abs(modes).max()
+    assert error(implicit.ys, jfde.solve(problem, 1.0, 128).ys) < 1e-4 * abs(problem.y0).max()
 
 
 def test_convergence_study_against_an_exact_solution(tmp_path):

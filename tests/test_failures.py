@@ -1,5 +1,8 @@
 """A wrong answer is never a success, and a stable solve never a failure."""
 
+import math
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from problems import error, relaxed
 
 import jfde
 from jfde import Status
+from jfde.equations.result import Result
 
 
 def square(t, y, args):
@@ -174,3 +178,40 @@ def test_property_accurate_or_unsuccessful_and_successful_when_stable():
             assert not jfde.stability.is_stable(z, alpha, kappa).all(), (alpha, lam, kappa)
         outcomes.append(bool(sol.success))
     assert 30 < outcomes.count(False) < 150
+
+
+@pytest.mark.parametrize("power", [0.9, 0.95])
+def test_a_forcing_too_singular_for_the_ladder(power):
+    problem = jfde.Problem(0.95, 0.0, f=lambda t, y, p: t**-p / math.gamma(1 - power), args=power)
+    assert jfde.solve(problem, ts=[1.0], rtol=1e-3, throw=False).result == Status.TOO_SINGULAR
+
+
+def test_an_infinite_jacobian_at_t0():
+    sol = jfde.solve(problems.three_orders(), 5, 1024, method=jfde.FAMM(1))
+    assert error(sol.ys, problems.three_orders_exact(np.asarray(sol.ts))) < 1e-5
+
+
+def test_pulses_are_not_lost_in_silence():
+    def solve(length, **options):
+        problem = jfde.Problem(
+            0.8, 0, -0.1, lambda t, y, _: ((t >= 32) & (t < 32 + length)) / length
+        )
+        return jfde.solve(problem, 168, 256, throw=False, **options)
+
+    for length in (1 / 12, 1e-9):
+        assert_failed(solve(length), Status.MISSED_PULSE, (31, 33))
+    assert "jumps" in solve(1e-9).result.message
+    with pytest.warns(UserWarning, match="pulse at t = 32 .*jumps"):
+        assert solve(5.0).success
+    with warnings.catch_warnings(action="error"):
+        assert solve(1e3).success
+    spikes = jfde.Problem(1, 0, f=lambda t, y, _: jnp.exp(-1e5 * jnp.sin(t / 10) ** 2))
+    assert_failed(jfde.solve(spikes, 50, 256, throw=False), Status.MISSED_PULSE, (31, 32))
+
+
+CURED = ["BLOW_UP", "UNSTABLE", "NEWTON_FAILED", "PICARD_FAILED", "WRAP_AROUND", "UNRESOLVED"]
+
+
+@pytest.mark.parametrize("name", [*CURED, "OUTPUT_TOO_EARLY", "TOLERANCE_NOT_REACHED"])
+def test_failures_that_the_adaptive_method_cures_name_it(name):
+    assert "jfde.Radau()" in Result(np.asarray(Status[name]), np.asarray(1.0)).message

@@ -206,3 +206,51 @@ def test_a_later_start():
 def test_bad_input_is_named(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jfde.fit(**{"model": relaxation, "params": START, "ts": TS, "ys": YS} | changes)
+
+
+def test_with_the_adaptive_method():
+    result = jfde.fit(relaxation, START, TS, YS, method=jfde.Radau())
+    assert result.success and result.steps < 200
+    assert result.params == pytest.approx({"alpha": 0.6, "lam": -1.5}, abs=1e-7)
+
+
+def test_an_order_and_a_delay_together():
+    def model(p):
+        return jfde.delayed(p["alpha"], 1.0, p["delay"], f=lambda t, y, lagged, _: -lagged[0])
+
+    ts = np.linspace(0.3, 6, 20)
+    result = jfde.fit(model, {"alpha": 0.6, "delay": 0.7}, ts, problems.lagging(ts, 0.8, -1.0, 1.0))
+    assert result.success and result.params == pytest.approx({"alpha": 0.8, "delay": 1}, abs=1e-6)
+
+
+def test_experiments_share_parameters_and_may_differ_in_kind():
+    def model(p):
+        modulus = p["G"] * jfde.s ** p["alpha"] / (jfde.s ** p["alpha"] + p["rate"])
+        return [modulus.step, lambda omega: modulus(1j * omega)]
+
+    omega = np.geomspace(0.1, 10, 7)
+    spectrum = 2 / (1 + 1.5 * (1j * omega) ** -0.6)
+    start, bounds = {"alpha": 0.5, "G": 1, "rate": 1}, {"G": (2, 2)}
+    result = jfde.fit(
+        model, start, [TS, omega], [2 * YS, spectrum], sigma=[0.1, 0.2], bounds=bounds
+    )
+    assert result.params == pytest.approx({"alpha": 0.6, "G": 2, "rate": 1.5})
+    assert result.success and result.stderr["G"] == 0 and "G     = 2, fixed" in result.summary()
+    assert [len(r) for r in result.residuals] == [40, 7] and len(result.plot().axes[0].lines) == 6
+    np.testing.assert_allclose(result.predict([TS[:3], omega[:2]])[1], spectrum[:2])
+    with pytest.raises(ValueError, match="2 experiments, so ts must be a list"):
+        jfde.fit(model, start, TS, YS)
+
+
+def test_observe_sees_the_time_and_the_parameters():
+    def observe(t, y, p):
+        return y + p["drift"] * t
+
+    start = {"y0": 1, "lam": -1, "drift": 0}
+    result = jfde.fit(decay, start, TS, 2 * np.exp(-3 * TS) + 0.1 * TS, observe=observe)
+    assert result.params == pytest.approx({"y0": 2, "lam": -3, "drift": 0.1})
+
+
+def test_a_formula_may_use_numpy_on_the_times():
+    result = jfde.fit(lambda p: lambda ts: p * np.log(ts), 1.0, TS, 3 * np.log(TS))
+    assert result.predict([np.e]) == pytest.approx(3)

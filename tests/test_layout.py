@@ -11,6 +11,7 @@ LEVELS = [
     {"__main__"},
     {"cli"},
     {"__init__"},
+    {"public"},
     {"fitting", "stability"},
     {"analysis"},
     {"solving"},

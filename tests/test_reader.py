@@ -2,15 +2,18 @@
 
 import contextlib
 import cProfile
+import datetime
+import io
 import pstats
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
+import openpyxl
 import pytest
 
-from jfde.cli.models import MODELS
-from jfde.cli.reader.columns import select_series
-from jfde.cli.reader.table import read_table
+from jfde.cli.arguments import parser
+from jfde.cli.rheology.records import read_record
 
 TS = [0.01, 0.5, 2.0, 30.0, 1200.5, 4000.0]
 YS = [2500.25, 1800.0, 950.5, 40.0, -3.125, -0.5]
@@ -25,18 +28,32 @@ def rows(template, swap=""):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, lines=None, **options):
+    def read(content, **options):
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_table(path, 1, lines)
-        return select_series(table, quantities=MODELS["relaxation"].quantities, **options)
+        flags = [f"--{name}={value}" for name, value in options.items()]
+        record = read_record(path, parser().parse_args(["fit", "", "--max-megabytes=1", *flags]))
+        labels = {role: record.columns[role] for role in ("time", "value")}
+        return SimpleNamespace(ts=record.xs, ys=record.ys[:, 0], dropped=record.dropped, **labels)
 
     return read
 
 
+def workbook(**sheets):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+PAIRS = list(zip(TS, YS, strict=True))
 RHEOMETER = (
     "Test:\tgel 20\r\nInterval:\t1\r\nPoint No.\tTime\tShear Stress\tRelaxation Modulus\tStatus\r\n"
-    "\t\t\t\t\r\n\t[s]\t[Pa]\t[\u00b5Pa]\t\r\n" + rows("{i}\t{t}\t7\t{y}\tok\r\n", ".,")
+    "\t\t\t\t\r\n\t[s]\t[Pa]\t[\u00b5Pa]\t\r\n" + rows("{i}\t{t}\t{i}7\t{y}\tok\r\n", ".,")
 )
 FILES = {
     "plain": "t,y\n" + rows("{t},{y}\n"),
@@ -52,6 +69,10 @@ FILES = {
     "comments": "# run 3, 20, 25\n# value,time\n" + rows("{y},{t}\n\n"),
     "numbers in the title": "20,25\ntime,y\ns,Pa\n" + rows("{t},{y}\n"),
     "ledger negatives": rows("{t},{y}\n").replace("-3.125", "(3.125)").replace("-0.5", "0.5-"),
+    "workbook": workbook(notes=[["gel", 3]], data=[["Run 3"], [], ["time", "y"], *PAIRS]),
+    "workbook of text": workbook(
+        data=[line.split(";") for line in rows("{t};{y}\n", ".,").split()]
+    ),
     "index column": ",time,y\n" + rows("{i},{t},{y}\n"),
     "exponents and minus signs": rows("{t:E} {y:E}\n").replace("E", "D").replace("-", "\u2212"),
 }
@@ -82,14 +103,20 @@ def test_columns_by_name_or_number(read):
         (rows("{t},{y},7\n"), "--value", {"value": "2"}),
         (rows("{y},{t}\n"), "--time", {"time": "2"}),
         (rows("{i},{t},{y}\n"), "--time", {"time": "2", "value": "3"}),
-        ("t\ty\n1\t2,500\n2\t1,800\n", "Line 2 has 2,500.*--decimal", {"decimal": "point"}),
+        (
+            "t\ty\n1\t2,500\n2\t1,800\n3\t9\n4\t8\n5\t7\n",
+            "Line 2 has 2,500.*--decimal",
+            {"decimal": "point"},
+        ),
         (
             2 * ("t,y\n" + rows("{t},{y}\n")),
             "second table starts on line 8.*--lines",
             {"lines": "1-7"},
         ),
+        (workbook(a=[(t, -y) for t, y in PAIRS], b=PAIRS), "a, b.*--sheet", {"sheet": "b"}),
         (rows("{t},{y}\n") + "5000,1,5\n", "Line 7 has 3 fields", {"lines": "-6"}),
     ],
+    ids=lambda value: value if isinstance(value, str) and "--" in value else "",
 )
 def test_ambiguity_names_the_flag_that_settles_it(read, content, message, remedy):
     with pytest.raises(ValueError, match=message):
@@ -104,9 +131,14 @@ def test_ambiguity_names_the_flag_that_settles_it(read, content, message, remedy
         (b"PK\x03\x04\x14\x00\x06\x00 spreadsheet", "not a text file"),
         ("1,2\n" * 300000, "larger than 1 MB"),
         ("t,y\n" + rows("{t},{y}\n").replace(".", ","), "delimiter and decimal mark"),
-        ("time,a,b\n" + rows("10:0{i},{t},{y}\n"), "does not hold plain numbers"),
+        ("time,a,b\n" + rows("10:0{i},{t},{y}\n"), "1 .time. holds dates or times"),
+        ("time,a,b\n" + rows("{i} s,{t},{y}\n"), "does not hold plain numbers"),
+        ("day,y\n" + rows("2020-01-0{i},{y}\n"), "Column 1 of .* holds dates"),
+        (workbook(a=[(datetime.date(2020, 1, i), 2.5) for i in range(1, 9)]), "holds dates"),
+        (workbook(a=[(1, 2)] * 15000), "once unpacked, is larger than 1 MB"),
+        (workbook(a=[{16000: 1}] * 100), "with its empty cells, is larger"),
     ],
-    ids=["empty", "binary", "oversized", "commas for both", "clock times"],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
 def test_refusals(read, content, message):
     with pytest.raises(ValueError, match=message):

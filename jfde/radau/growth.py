@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.numerics.newton import DENSE_SIZE
-from jfde.support.batching import any_member
+from jfde.support.batching import when
 
 _RESOLVED = 4.0  # the largest h |s| for a mode exp(s t)
 
@@ -40,8 +40,10 @@ def _eigenvalues(matrices: Array) -> Array:
     # Gershgorin's discs clear most dissipative systems, at no cost.
     diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
     reach = jnp.max(diagonal - abs(diagonal) + jnp.sum(abs(matrices), axis=2))
-    return lax.cond(
-        any_member(reach > 1),
-        lambda: lax.map(jnp.linalg.eigvals, jnp.nan_to_num(matrices)).ravel(),
-        lambda: jnp.zeros(diagonal.size, jnp.result_type(matrices, 1j)),
-    )
+    none = jnp.zeros(diagonal.size, jnp.result_type(matrices, 1j))
+
+    def on_cpu() -> Array:
+        return when(reach > 1, lambda: lax.map(jnp.linalg.eigvals, jnp.nan_to_num(matrices)).ravel(), none)
+
+    # Elsewhere JAX finds eigenvalues on the host, which would stall every step.
+    return lax.platform_dependent(cpu=on_cpu, default=lambda: none)
