@@ -101,7 +101,5 @@ def test_lowers_for_cuda_without_callbacks():
     def loss(alpha):
         return solve(problems.system(alpha, problems.STIFF), 1.0, throw=False).ys[-1].sum()
 
-    exported = jax.export.export(
-        jax.jit(jax.value_and_grad(loss)), platforms=["cuda"]
-    )(0.5)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(0.5)
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())

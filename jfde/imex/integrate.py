@@ -5,7 +5,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.system import System
@@ -15,13 +14,17 @@ from jfde.imex.engines.start import corrected_start, graded_start, starting_step
 from jfde.imex.engines.uniform import plan_windows, uniform_steps
 from jfde.imex.safeguards.diagnosis import diagnose
 from jfde.imex.safeguards.runaway import Finding
+from jfde.imex.scheme.convolution import joined
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
+from jfde.numerics.directions import Directions
 from jfde.numerics.perturbation import contained, split_perturbed, unchanged
 from jfde.support.precision import standard_arithmetic
 from jfde.support.progress import Report
+
+_FEW_INPUTS = 2  # whose Jacobian, found forwards, spares reverse mode the transposed engines
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +59,7 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, plan.length)
     start = graded_start(grid) if corrections is None else corrected_start(grid, corrections)
     uniform = uniform_steps(grid, start, plan, setup.report)
-    us = jnp.concatenate([task.system.u0[None], start.ys, uniform.ys])
+    us = joined(task.system.u0[None], start.ys, uniform.ys)
     finding = diagnose(lax.stop_gradient(grid), lax.stop_gradient(us), plan, uniform)
     return us, Verdict(finding, uniform.efforts)
 
@@ -66,12 +69,15 @@ integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
 
 @functools.partial(integrate.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
-def _contain_failure(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
-    inputs, changes, complete = split_perturbed(primals[0], tangents[0])
-    us, linear, verdict = jax.linearize(
-        lambda inputs: _steps(setup, complete(inputs)), inputs, has_aux=True
-    )
-    return (us, verdict), (
-        contained(verdict.finding.code != 0, linear, changes),
-        unchanged(verdict),
-    )
+def _integrate_jvp(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
+    task, directions = primals[0], Directions(primals[0], tangents[0])
+    inputs, changes, complete = split_perturbed(task, tangents[0])
+    if directions.count <= _FEW_INPUTS:
+        (us, verdict), columns = directions.push(functools.partial(_steps, setup), task, None)
+        linear: Any = functools.partial(directions.combine, task, columns)
+    else:
+        us, linear, verdict = jax.linearize(
+            lambda x: _steps(setup, complete(x)), inputs, has_aux=True
+        )
+    tangent = contained(verdict.finding.code != 0, linear, changes)
+    return (us, verdict), (tangent, unchanged(verdict))

@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jfde.equations.solution import Solution
 from jfde.equations.state import as_table
 from jfde.equations.system import Snapshot
 from jfde.imex.compiled import solve_on_mesh
+from jfde.imex.engines.options import Auto, March
 from jfde.imex.request import Request
 from jfde.imex.scheme.mesh import Mesh
 from jfde.numerics import singularity
@@ -37,40 +37,48 @@ def _refuse_tracing(tree: Any) -> None:
         )
 
 
+class _Rung(NamedTuple):
+    solution: Solution  # with its verdict
+    solved: Solution | None  # as it came, unless it failed
+    gap: float  # to the rung before
+    ratio: float  # the largest of that gap to the tolerance
+
+
 def solve_to_tolerance(asked: Request, tolerance: Tolerance, max_steps: int) -> Solution:
     """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
     _refuse_tracing(tolerance)
-    coarse, gap = None, np.inf
+    steps, rung = min(_FIRST_STEPS, max_steps), None
     failures: list[Result] = []
-    for solved in _ever_finer(asked, max_steps):
-        solution = _with_estimate(solved, np.inf)
-        if not solved.success:
-            coarse, gap, failures = None, np.inf, [*failures, solved.result]
-        elif coarse is None:
-            coarse, solution, failures = solved, _not_reached(solution, solved.ts[-1]), []
-        else:
-            solution, gap = _judge(solved, coarse, gap, tolerance, asked.method.order)
-            coarse = solved
-        if solution.success:
-            solution = _or_too_singular(solution, asked, tolerance, max_steps)
-        if solution.result == Status.TOO_SINGULAR:
-            break
-        if solution.success or (failures and _is_final(failures)):
-            break
-    return solution
-
-
-def _ever_finer(asked: Request, max_steps: int) -> Iterator[Solution]:
-    steps = min(_FIRST_STEPS, max_steps)
     setup = asked.setup(steps, scale_start=True)
     with contextlib.suppress(TooLargeError):
         while True:
-            solution = solve_on_mesh(asked.problem, asked.times, asked.corrections, setup, False)
-            _refuse_tracing(solution)
-            yield solution
-            if (steps := steps * _REFINEMENT) > max_steps:
-                return
+            if isinstance(setup.engine, Auto) and steps < max_steps and _cannot_do(rung, tolerance):
+                setup = dataclasses.replace(setup, engine=March())  # it compiles much sooner
+            solved = solve_on_mesh(asked.problem, asked.times, asked.corrections, setup, False)
+            _refuse_tracing(solved)
+            rung = _judged(solved, rung, tolerance, asked.method.order)
+            failures = [*failures, solved.result] if rung.solved is None else []
+            solution = rung.solution
+            if solution.result.status == Status.SUCCESS:
+                solution = _or_too_singular(solution, asked, tolerance, max_steps)
+            is_settled = solution.result.status in (Status.SUCCESS, Status.TOO_SINGULAR)
+            if (
+                is_settled
+                or (failures and _is_final(failures))
+                or (steps := steps * _REFINEMENT) > max_steps
+            ):
+                break
             setup = asked.setup(steps, scale_start=True)
+    return solution
+
+
+def _cannot_do(last: _Rung | None, tolerance: Tolerance) -> bool:
+    """Whether the next rung is all but sure to serve only as a step towards a finer one."""
+    if last is None or last.solved is None:
+        return True
+    if not np.isfinite(last.gap):
+        return bool(tolerance.rtol < 1e-5 and tolerance.atol < 1e-5)
+    return last.ratio > 2 * _REFINEMENT**4
 
 
 def _is_final(failures: list[Result]) -> bool:
@@ -81,20 +89,24 @@ def _is_final(failures: list[Result]) -> bool:
     return len(times) == 3 and np.ptp(times) <= 0.02 * abs(times[-1])
 
 
-def _judge(
-    fine: Solution, coarse: Solution, previous_gap: float, tolerance: Tolerance, order: int
-) -> tuple[Solution, float]:
-    """Estimate the error of `fine` from its gap to `coarse`, which is returned too."""
+def _judged(fine: Solution, last: _Rung | None, tolerance: Tolerance, order: int) -> _Rung:
+    """Estimate the error of `fine` from its gap to the last solution."""
+    unjudged = _with_estimate(fine, np.inf)
+    if fine.result.status != Status.SUCCESS:
+        return _Rung(unjudged, None, np.inf, np.inf)
+    ts = np.asarray(fine.ts)
+    if last is None or last.solved is None:
+        return _Rung(_not_reached(unjudged, ts[-1]), fine, np.inf, np.inf)
     values = as_table(fine.ys)
-    gaps = abs(values - as_table(coarse.evaluate(fine.ts)))
+    gaps = abs(values - as_table(last.solved.evaluate(ts)))
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
-    shrinkage = previous_gap / max(gaps.max(), 1e-300) if np.isfinite(previous_gap) else 2.0
+    shrinkage = last.gap / max(gaps.max(), 1e-300) if np.isfinite(last.gap) else 2.0
     errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)
-    excess = errors - tolerance.atol - tolerance.rtol * sizes(values)
-    fine = _with_estimate(fine, errors.max())
+    allowed = tolerance.atol + tolerance.rtol * sizes(values)
+    excess, judged = errors - allowed, _with_estimate(fine, errors.max())
     if excess.max() > 0:
-        fine = _not_reached(fine, fine.ts[excess.max(axis=1).argmax()])
-    return fine, gaps.max()
+        judged = _not_reached(judged, ts[excess.max(axis=1).argmax()])
+    return _Rung(judged, fine, gaps.max(), np.max(gaps / np.maximum(allowed, 1e-300)))
 
 
 def _or_too_singular(
@@ -132,6 +144,6 @@ def _with_estimate(solution: Solution, error: float) -> Solution:
     return dataclasses.replace(solution, stats=stats)
 
 
-def _not_reached(solution: Solution, time: jax.Array) -> Solution:
-    result = Result(jnp.asarray(int(Status.TOLERANCE_NOT_REACHED)), time)
+def _not_reached(solution: Solution, time: float) -> Solution:
+    result = Result(jnp.asarray(int(Status.TOLERANCE_NOT_REACHED)), jnp.asarray(time))
     return dataclasses.replace(solution, result=result)

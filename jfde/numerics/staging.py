@@ -44,8 +44,15 @@ class Staged(eqx.Module):
         self.fixed = traced.constants()
         run_operations(constant, self.fixed, {})
         needed = {self.output}.union(*(operation.inputs for operation in self.rest))
-        of_time = set(self.inputs[:1]).union(*(operation.outputs for operation in self.timed))
-        self.carried = tuple(sorted(needed & of_time))
+        sizes = {self.inputs[0]: 1} | {
+            slot: getattr(kind, "size", 1)
+            for each in self.timed
+            for slot, kind in zip(each.outputs, each.types, strict=True)
+        }
+        self.carried = tuple(sorted(needed & set(sizes)))
+        # Kept for every step of a window, a matrix A(t) would cost more memory than it saves time.
+        if sum(sizes[slot] for slot in self.carried) > 3 * examples[1].size + 4:
+            self.timed, self.carried, self.rest = (), self.inputs[:1], self.timed + self.rest
 
     @property
     def depends_on_time(self) -> bool:

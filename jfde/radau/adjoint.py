@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.radau.directions import generic_change
+from jfde.numerics.directions import generic_change
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.outputs import chunk_size, heads_of, over_chunks
 from jfde.radau.step import Stride, turn

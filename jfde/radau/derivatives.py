@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jfde.numerics.directions import Directions, relative_size
 from jfde.numerics.linear import linear_map
 from jfde.numerics.perturbation import contained, split_perturbed, unchanged
 from jfde.radau.adjoint import pull_back
 from jfde.radau.attempt import Watch
-from jfde.radau.directions import Directions, relative_size
 from jfde.radau.dynamics import Dynamics, Task
 from jfde.radau.method import Setup
 from jfde.radau.passes import Verdict, checked_passes, one_pass

@@ -4,6 +4,7 @@ The method damps whatever it steps over. That is right for a stiff decay, but it
 from a tiny amplitude, or a fast oscillation, from the error estimate and from a second solve too.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,7 @@ from jfde.numerics.newton import DENSE_SIZE
 from jfde.support.batching import when
 
 _RESOLVED = 4.0  # the largest h |s| for a mode exp(s t)
+_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.eigvals(matrix))
 
 
 def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest: Array) -> Array:
@@ -43,7 +45,9 @@ def _eigenvalues(matrices: Array) -> Array:
     none = jnp.zeros(diagonal.size, jnp.result_type(matrices, 1j))
 
     def on_cpu() -> Array:
-        return when(reach > 1, lambda: lax.map(jnp.linalg.eigvals, jnp.nan_to_num(matrices)).ravel(), none)
+        return when(
+            reach > 1, lambda: lax.map(_one_at_a_time, jnp.nan_to_num(matrices)).ravel(), none
+        )
 
     # Elsewhere JAX finds eigenvalues on the host, which would stall every step.
     return lax.platform_dependent(cpu=on_cpu, default=lambda: none)

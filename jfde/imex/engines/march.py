@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfde.imex.scheme.history import Past
@@ -19,27 +20,34 @@ def march(window: Window) -> Array:
 
     def advance(past: Past, rows: tuple[Any, Array]) -> tuple[Past, Array]:
         block = dataclasses.replace(window, past=past, contexts=rows[0], source=rows[1])
-        ys, fs = march_block(block)
-        return window.scheme.history.extend(past, ys, fs), ys
+        ys = march_block(block)
+        return block.past_after(ys), ys
 
     rows = in_groups((window.contexts, window.source), BLOCK)
     return lax.scan(advance, window.past, rows)[1].reshape(window.source.shape)
 
 
-def march_block(block: Window) -> tuple[Array, Array]:
-    """The solution of a short window, and f along it."""
+def march_block(block: Window) -> Array:
+    """The solution of a short window.
+
+    One array holds the load on the steps still to come, and behind it the values found so far.
+    With so little state, XLA compiles the loop of a small system as a single kernel.
+    """
     known = block.known()
-    ahead = jnp.pad(block.scheme.kernel.within[1 : len(known)], ((0, 1), (0, 0)))
+    ahead = block.scheme.kernel.within[1 : len(known)]
+    rows = np.arange(len(ahead), dtype=np.int8)[:, None]
 
-    def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], Any]:
-        pending, y, f_old, f_now = state
-        increment = _increment(block, context, pending[0], y, f_old, f_now)
-        pending = jnp.pad(pending[1:], ((0, 1), (0, 0))) - ahead * increment
+    def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], None]:
+        queue, waiting, y, f_old, f_now = state
+        increment = _increment(block, context, queue[0], y, f_old, f_now)
         y += increment
-        f_new = block.force(context, y)
-        return (pending, y, f_now, f_new), (y, f_new)
+        queue = jnp.concatenate(
+            [queue[1:] - jnp.where(rows < waiting, ahead * increment, 0), y[None]]
+        )
+        return (queue, waiting - 1, y, f_now, block.force(context, y)), None
 
-    return lax.scan(step, (known, block.past.ys[-1], *block.past.fs), block.contexts)[1]
+    start = (known, jnp.int8(len(ahead)), block.past.ys[-1], *block.past.fs)
+    return lax.scan(step, start, block.contexts, len(known))[0][0]
 
 
 def _increment(

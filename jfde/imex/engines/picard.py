@@ -42,19 +42,29 @@ class _Round(NamedTuple):
     converged: Array
 
 
-def picard(
-    equations: Equations, guess: Array, forcing: Array, residual: Array, options: Picard
-) -> tuple[Array, Array, Array]:
-    """Iterate from `guess`, whose forcing and residual are given, until every step's residual is
-    small beside that step's own terms. Returns the values, whether it was, and the sweeps."""
+class Guess(NamedTuple):
+    ys: Array
+    forcing: Array
+    residual: Array
+    size: Array | None = None  # of the terms in each residual, if they are known to be about right
+
+
+def picard(equations: Equations, guess: Guess, options: Picard) -> tuple[Array, Array, Array]:
+    """Iterate until every step's residual is small beside that step's own terms. Returns the
+    values, whether it was, and the sweeps."""
     no, zero = jnp.array(False), jnp.zeros(())
-    first = Iterate(guess, forcing, residual, jnp.max(abs(residual)), no, zero)
+    first = Iterate(guess.ys, guess.forcing, guess.residual, jnp.max(abs(guess.residual)), no, zero)
+    enough = zero if guess.size is None else jnp.min(_allowed(guess.size, guess.ys, options)) / 2
     last = lax.while_loop(
         lambda done: ~done.converged & _is_hopeful(done.state, options),
         lambda done: _next_round(equations, done, options),
-        _Round(first, zero, no),
+        _Round(first, enough, no),
     )
     return last.state.ys, last.converged, last.state.sweeps
+
+
+def _allowed(size: Array, ys: Array, options: Picard) -> Array:
+    return (options.tol or roundoff() ** 0.75) * size + 4 * roundoff() * abs(ys)
 
 
 def _next_round(equations: Equations, done: _Round, options: Picard) -> _Round:
@@ -63,7 +73,7 @@ def _next_round(equations: Equations, done: _Round, options: Picard) -> _Round:
     end = _sweep_until(equations, start, goal, options)
     residual, size = equations.residual(end.ys, end.forcing)
     state = _after(start, end.ys, end.forcing, residual, end.sweeps)
-    allowed = (options.tol or roundoff() ** 0.75) * size + 4 * roundoff() * abs(end.ys)
+    allowed = _allowed(size, end.ys, options)
     converged = jnp.all(abs(residual) <= allowed)
     if not isinstance(options, Auto):
         # An FFT cannot resolve what has decayed below the rounding error of earlier values.

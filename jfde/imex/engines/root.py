@@ -7,7 +7,7 @@ iteration is differentiated or stored.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jax import Array, lax
 from jfde.imex.engines.circulant import Circulant
 from jfde.imex.engines.march import march
 from jfde.imex.engines.options import Engine, March
-from jfde.imex.engines.picard import Equations, Map, picard
+from jfde.imex.engines.picard import Equations, Guess, Map, picard
+from jfde.imex.engines.predictor import Forecast
 from jfde.imex.scheme.window import Window
 from jfde.numerics.perturbation import split_perturbed, unchanged
 from jfde.support.precision import standard_arithmetic
@@ -30,26 +31,41 @@ class Effort(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_window(engine: Engine, window: Window, inverse: Circulant | None) -> tuple[Array, Effort]:
+def solve_window(
+    engine: Engine, window: Window, inverse: Circulant | None, forecast: Forecast | None
+) -> tuple[Array, Effort]:
     """The root of the window's residual. `inverse` is None if `engine` is `March`."""
     if isinstance(engine, March) or inverse is None:
         return march(window), Effort(jnp.zeros(()), jnp.ones(()))
-    known, y = window.known(), window.past.ys[-1]
+    known = window.known()
     equations = Equations(functools.partial(window.balance, known=known), window.forcing, inverse)
-    guess = jnp.broadcast_to(y, known.shape)
-    forcing = window.forcing(guess)
-    residual = -known - window.standstill(y) - forcing
-    ys, converged, sweeps = picard(equations, guess, forcing, residual, engine)
+    ys, converged, sweeps = picard(equations, _guess(window, known, forecast), engine)
     return _or_else(ys, converged, lambda: march(window)), Effort(sweeps, 1.0 - converged)
+
+
+def _guess(window: Window, known: Array, forecast: Forecast | None) -> Guess:
+    """The latest value, held or carried on. Neither takes an FFT for its residual."""
+    y = window.past.ys[-1]
+    ys, linear = jnp.broadcast_to(y, known.shape), window.standstill(y)
+    if forecast is None:
+        forcing = window.forcing(ys)
+        return Guess(ys, forcing, -known - linear - forcing)
+    ys, linear = (
+        ys + forecast.change,
+        linear + window.linear_terms(jnp.pad(forecast.change, ((1, 0), (0, 0)))),
+    )
+    forcing = window.forcing(ys)
+    size = abs(forecast.memory) + abs(known) + abs(linear) / 2 + abs(forcing)
+    return Guess(ys, forcing, forecast.memory - known - linear - forcing, size)
 
 
 @functools.partial(solve_window.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
 def _solve_window_jvp(
-    engine: Engine, primals: tuple[Window, Circulant | None], tangents: tuple[Window, object]
+    engine: Engine, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[tuple[Array, Effort], tuple[Array, Effort]]:
-    window, inverse = primals
-    ys, effort = solve_window(engine, window, inverse)
+    window, inverse, _ = primals
+    ys, effort = solve_window(engine, *primals)
     inputs, changes, complete = split_perturbed(window, tangents[0])
     _, change = jax.jvp(lambda inputs: complete(inputs).residual(ys), (inputs,), (changes,))
     tangent = _linear_solve(engine, window, inverse, ys, -change)
@@ -79,7 +95,7 @@ def _linear_solve(
             return oriented(x) - b, jnp.max(abs(b) + 1e-3 * abs(x), axis=0)
 
         equations = Equations(residual, orient(linear.forcing), orient(inverse))
-        x, converged, _ = picard(equations, zero, zero, -b, engine)
+        x, converged, _ = picard(equations, Guess(zero, zero, -b), engine)
         return _or_else(x, converged, lambda: orient(by_march)(b))
 
     def transposed(operator: Map) -> Map:

@@ -36,7 +36,9 @@ def graded_start(grid: Grid) -> Start:
 
     def advance(past: Past, row: tuple[Any, ...]) -> tuple[Past, Array]:
         level, times, last = row
-        ys, fs = march_block(grid.window(grid.stepper(level), past, times))
+        block = grid.window(grid.stepper(level), past, grid.contexts(times), mesh.block)
+        ys = march_block(block)
+        fs = block.forces(ys[-3:])
         past = history.extend(past, ys, fs)
         return lax.cond(last, lambda: history.coarsen(past, ys, fs), lambda: past), ys
 
@@ -58,7 +60,8 @@ def corrected_start(grid: Grid, corrections: Corrections) -> Start:
     )
     _, b = scheme.history.coefficients(steps)
     curvature = jnp.pad(b[:-1], ((1, 0), (0, 0)))
-    window = grid.window(grid.stepper(0), grid.initial_past(), grid.time(np.arange(1, count + 1)))
+    contexts = grid.contexts(grid.time(np.arange(1, count + 1)))
+    window = grid.window(grid.stepper(0), grid.initial_past(), contexts, count)
 
     def source(ys: Array, rows: slice) -> Array:
         own = CorrectionWeights(*(w[rows] for w in weights))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.system import System
+from jfde.imex.engines import predictor
 from jfde.imex.engines.circulant import Circulant
 from jfde.imex.engines.march import in_groups
 from jfde.imex.engines.options import Auto, Engine, March, Picard
@@ -64,21 +65,20 @@ class _Padded(eqx.Module):
     force: Force
     filler: Array
 
-    def __call__(self, context: tuple[Array, Array], u: Array) -> Array:
-        t, live = context
-        return self.force(t, jnp.where(live, u, self.filler))
+    def __call__(self, context: tuple[Any, Array], u: Array) -> Array:
+        inner, live = context
+        return self.force(inner, jnp.where(live, u, self.filler))
 
 
-def _padded_window(grid: Grid, past: Past, ends: Array, source: Array | None) -> Window:
-    """The window whose steps end at the positions `ends`, some of which may lie past t1."""
-    times = grid.time(jnp.minimum(ends, grid.mesh.steps))
-    window = grid.window(grid.stepper(-1), past, times)
-    return dataclasses.replace(
-        window,
-        force=_Padded(window.force, past.ys[-1]),
-        contexts=(times, ends <= grid.mesh.steps),
-        source=window.source if source is None else source,
-    )
+def _contexts(grid: Grid, ends: Array) -> Any:
+    """For the steps that end at the positions `ends`, some of which may lie past t1."""
+    return grid.contexts(grid.time(jnp.minimum(ends, grid.mesh.steps))), ends <= grid.mesh.steps
+
+
+def _padded_window(grid: Grid, past: Past, contexts: Any, source: Array | None) -> Window:
+    window = grid.window(grid.stepper(-1), past, contexts, len(contexts[1]))
+    source = window.source if source is None else source
+    return dataclasses.replace(window, force=_Padded(window.force, past.ys[-1]), source=source)
 
 
 def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -> Uniform:
@@ -89,17 +89,28 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -
     if isinstance(plan.engine, Picard):
         inverse = lax.stop_gradient(Circulant(grid.scheme, stepper, plan.engine.circulant_epsilon))
 
-    def advance(past: Past, row: tuple[Array, Any]) -> tuple[Past, tuple[Array, Effort]]:
-        index, source = row
-        first = grid.mesh.steps - steps + index * plan.length
-        window = _padded_window(grid, past, first + jnp.arange(1, plan.length + 1), source)
-        ys, effort = solve_window(plan.engine, window, inverse)
+    foresees = inverse is not None and steps >= predictor.FEWEST_STEPS and plan.length > 256
+    seer = predictor.Predictor(lax.stop_gradient(grid.scheme)) if foresees else None
+
+    def ends(index: Array) -> Array:
+        return grid.mesh.steps - steps + index * plan.length + jnp.arange(1, plan.length + 1)
+
+    def advance(state: tuple[Past, Any], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Effort]]:
+        (past, trend), (index, source, contexts) = state, row
+        window = _padded_window(grid, past, contexts or _contexts(grid, ends(index)), source)
+        forecast = None if seer is None else seer.forecast(trend)
+        ys, effort = solve_window(plan.engine, window, inverse, forecast)
         if report:
             report((index + 1) / plan.windows)
-        return window.past_after(ys), (ys, effort)
+        trend = None if seer is None else seer.coefficients(lax.stop_gradient(ys))
+        return (window.past_after(ys), trend), (ys, effort)
 
+    level = jnp.zeros((predictor.DEGREE, start.ys.shape[1]), start.ys.dtype) if foresees else None
     padding = ((0, plan.windows * plan.length - steps), (0, 0))
     sources = in_groups(jax.tree.map(lambda s: jnp.pad(s, padding), start.source), plan.length)
-    ys, efforts = lax.scan(advance, start.past, (jnp.arange(plan.windows), sources))[1]
+    indices = jnp.arange(plan.windows)
+    # For a long run of a small system, all cores work out f's terms in t at once.
+    contexts = jax.vmap(lambda index: _contexts(grid, ends(index)))(indices) if foresees else None
+    ys, efforts = lax.scan(advance, (start.past, level), (indices, sources, contexts))[1]
     wraps = jnp.array(False) if inverse is None else inverse.wraps_around(stepper, ys[0])
     return Uniform(ys.reshape(-1, ys.shape[-1])[:steps], efforts, wraps)

@@ -77,7 +77,7 @@ def _outruns_the_steps(response: Response, e_folds: Array, order: int) -> Array:
 
 def _respond(grid: Grid, stepper: Stepper, u: Array, suspect: Suspect) -> Response:
     times = jnp.full(_PROBE_STEPS, grid.time(grid.mesh.position(suspect.node)))
-    window = grid.window(stepper, grid.initial_past(), times)
+    window = grid.window(stepper, grid.initial_past(), grid.contexts(times), _PROBE_STEPS)
     frozen = jnp.broadcast_to(u, window.source.shape)
     run = march(window.linearised(frozen, window.source.at[0].set(suspect.impulse)))
     size = jnp.max(abs(run), axis=1)

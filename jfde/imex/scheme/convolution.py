@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def fft_length(least: int) -> int:
@@ -38,6 +38,11 @@ class Convolution(eqx.Module):
         product = self.spectrum * self.transform.forward(signal)
         return self.transform.backward(product)[: len(signal)]
 
+    def each(self, signals: Array) -> Array:
+        """Every column of `signals` with every column of the kernel."""
+        product = self.spectrum[:, None] * self.transform.forward(signals)[:, :, None]
+        return self.transform.backward(product)[: len(signals)]
+
 
 def series_inverse(column: Array) -> Array:
     """The first column of the inverse, by Newton's iteration, which doubles the known entries."""
@@ -49,3 +54,12 @@ def series_inverse(column: Array) -> Array:
         excess = times_inverse(column[:count]).at[: len(inverse)].set(0)
         inverse = padded - times_inverse(excess)
     return inverse
+
+
+def joined(*runs: Array) -> Array:
+    """`jnp.concatenate` for long runs. XLA fuses whatever makes the parts into that one, and then
+    works element by element, ten times more slowly than this."""
+    whole, start = jnp.zeros((sum(map(len, runs)), *runs[0].shape[1:]), runs[0].dtype), 0
+    for run in runs:
+        whole, start = lax.dynamic_update_slice_in_dim(whole, run, start, 0), start + len(run)
+    return whole

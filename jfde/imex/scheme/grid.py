@@ -1,16 +1,20 @@
 """A system laid on a mesh: the times of the nodes, and the equations on each level."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jfde.equations.system import System
 from jfde.imex.scheme.history import History, Past
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.imex.scheme.window import Scheme, Stepper, Window
+from jfde.numerics.staging import Staged
 
 
 class Grid(eqx.Module):
@@ -20,6 +24,7 @@ class Grid(eqx.Module):
     mesh: Mesh = eqx.field(static=True)
     t0: Array
     span: Array
+    force: Staged
     scheme: Scheme
     steppers: Stepper  # with a leading axis over the levels
 
@@ -27,6 +32,7 @@ class Grid(eqx.Module):
         self, system: System, mesh: Mesh, method: Method, t0: Array, t1: Array, longest: int
     ) -> None:
         self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
+        self.force = Staged(system.f, t0, system.u0)
         history = History(system.alpha, method.p, mesh.steps + longest)
         self.scheme = Scheme(method, system.lam, history, longest, jnp.isrealobj(system.u0))
         steps = self.step_size(np.arange(len(mesh.sizes)))[:, None]
@@ -51,9 +57,15 @@ class Grid(eqx.Module):
         """The past at t0. A graded mesh reads f just after t0, where f may be singular."""
         t = self.time(self.mesh.sizes[0]) if self.mesh.levels else self.t0
         u0 = self.system.u0
-        return self.scheme.history.at_rest(u0, self.system.f(t, u0))
+        return self.scheme.history.at_rest(u0, self.force(t, u0))
 
-    def window(self, stepper: Stepper, past: Past, times: Array) -> Window:
-        """The equations, without a source, for the steps that end at `times`."""
-        source = jnp.zeros((len(times), len(self.system.u0)), self.system.u0.dtype)
-        return Window(self.scheme, stepper, past, self.system.f, times, source)
+    def contexts(self, times: Array) -> tuple[Array, ...]:
+        """What f needs to know of each of these times."""
+        return jax.vmap(self.force.context)(times)
+
+    def window(self, stepper: Stepper, past: Past, contexts: Any, steps: int) -> Window:
+        """The equations of so many steps, without a source."""
+        source = jnp.zeros((steps, len(self.system.u0)), self.system.u0.dtype)
+        return Window(
+            self.scheme, stepper, past, Partial(Staged.given, self.force), contexts, source
+        )

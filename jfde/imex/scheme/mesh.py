@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfde.imex.scheme.convolution import joined
+
 BLOCK = 16  # steps that a march takes between two updates of the far history
 _MOST_PER_OCTAVE = 128  # keeps a stiff layer's relative error near 1e-5
 
@@ -71,7 +73,7 @@ class Mesh:
         positions = np.arange(self.handover)
         level = np.searchsorted(self.origins, positions, side="right") - 1
         nodes = self.first_nodes[level] + (positions - self.origins[level]) / self.sizes[level]
-        uniform = jnp.concatenate([values[nodes.astype(int)], values[sum(self.levels) :]])
+        uniform = joined(values[nodes.astype(int)], values[sum(self.levels) :])
         return uniform[:: self.stride]
 
     def interpolate(self, values: Array, positions: Array, known: Array) -> Array:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfde.imex.scheme.convolution import Convolution
+from jfde.imex.scheme.convolution import Convolution, joined
 from jfde.imex.scheme.history import History, Kernel, Past
 from jfde.imex.scheme.methods import Method, StepWeights
 from jfde.numerics import blocks
 
 Force = Callable[[Any, Array], Array]
-"""f at one node, from that node's context (its time, for one) and its value."""
+"""f at one node, from that node's context (what f needs of its time) and its value."""
 
 
 class Stepper(eqx.Module):
@@ -74,7 +74,7 @@ class Window(eqx.Module):
     def forcing(self, ys: Array) -> Array:
         """The terms in f."""
         weights = self.stepper.weights
-        fs = jnp.concatenate([self.past.fs, self.forces(ys)])
+        fs = joined(self.past.fs, self.forces(ys))
         explicit = weights.f_now * fs[1:-1] + weights.f_old * fs[:-2]
         return explicit + weights.f_new * fs[2:] if self.scheme.method.implicit_in_f else explicit
 
@@ -87,6 +87,11 @@ class Window(eqx.Module):
         new, now = weights.lam_new * rates[1:], weights.lam_now * rates[:-1]
         size = abs(memory) + abs(known) + abs(new) + abs(forcing)
         return memory - known - new - now - forcing, size
+
+    def linear_terms(self, values: Array) -> Array:
+        """The terms in lam y, from the values at the start and at the end of every step."""
+        weights, rates = self.stepper.weights, blocks.apply(self.scheme.lam, values)
+        return weights.lam_new * rates[1:] + weights.lam_now * rates[:-1]
 
     def standstill(self, y: Array) -> Array:
         """The terms in lam y of a step over which y stays as it is."""

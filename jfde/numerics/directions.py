@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jfde.numerics.newton import as_real, from_real
-from jfde.radau.dynamics import Task
 
 
 def typical(leaf: Array) -> Array:
@@ -36,23 +35,28 @@ def generic_change(inputs: Any) -> Any:
 
 
 class Directions:
-    """One for each real number that moves. All output times share one, the last, since each
-    output depends on its own time alone."""
+    """One for each real number that moves in a named tuple of inputs.
 
-    def __init__(self, task: Task, tangent: Task) -> None:
+    A field `ts` of output times takes only one, the last, as each output depends on its own time
+    alone. An answer is then a pair: a pytree with a row for each of those times, and any other.
+    """
+
+    def __init__(self, task: Any, tangent: Any) -> None:
         self._moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), tangent)
-        leaves = jax.tree.leaves(self._numbers(task))
-        self._sizes = [leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves]
-        self.count = max(sum(self._sizes) + self._moves.ts, 1)
+        self._times_move = getattr(self._moves, "ts", False)
+        leaves = self._numbers(eqx.filter(task, self._moves))
+        self._sizes = [leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(leaves)]
+        self.count = max(sum(self._sizes) + self._times_move, 1)
 
-    def _numbers(self, task: Task) -> Task:
-        return eqx.filter(task, self._moves)._replace(ts=None)
+    def _numbers(self, moving: Any) -> Any:
+        return moving._replace(ts=None) if self._times_move else moving
 
-    def push(self, solver: Callable[[Task], Any], task: Task, axis: str | None) -> tuple[Any, Any]:
-        """What `solver` returns, and the tangents of its answer along a new last axis."""
+    def push(self, solver: Callable[[Any], Any], task: Any, axis: str | None) -> tuple[Any, Any]:
+        """What `solver` returns, an answer and the rest; and the answer's tangents along a new
+        last axis. `axis` is its name inside `solver`, if that needs one."""
         inputs, fixed = eqx.partition(task, self._moves)
         structure: Any
-        leaves, structure = jax.tree.flatten(self._numbers(task))
+        leaves, structure = jax.tree.flatten(self._numbers(inputs))
 
         def along(unit: Array) -> tuple[Any, Any]:
             parts = jnp.split(unit, np.cumsum(self._sizes))
@@ -60,22 +64,25 @@ class Directions:
                 typical(leaf) * from_real(part, jnp.iscomplexobj(leaf)).reshape(leaf.shape)
                 for part, leaf in zip(parts, leaves, strict=False)
             )
-            if self._moves.ts:
+            if self._times_move:
                 change = change._replace(ts=jnp.broadcast_to(unit[-1], task.ts.shape))
-            answer, tangent, verdict = jax.jvp(
+            answer, tangent, rest = jax.jvp(
                 lambda inputs: solver(eqx.combine(inputs, fixed)),
                 (inputs,),
                 (change,),
                 has_aux=True,
             )
-            return (answer, verdict), tangent
+            return (answer, rest), tangent
 
+        if self.count == 1 and axis is None:
+            same, column = along(jnp.ones(1))
+            return same, jax.tree.map(lambda leaf: leaf[..., None], column)
         same, columns = jax.vmap(along, out_axes=(0, -1), axis_name=axis)(jnp.eye(self.count))
         return jax.tree.map(lambda leaf: leaf[0], same), columns
 
-    def combine(self, task: Task, columns: Any, changes: Task) -> Any:
-        """The tangent of the answer under `changes`."""
-        numbers = (self._numbers(task), changes._replace(ts=None))
+    def combine(self, task: Any, columns: Any, changes: Any) -> Any:
+        """The tangent of the answer under `changes`, from its `columns`."""
+        numbers = (self._numbers(eqx.filter(task, self._moves)), self._numbers(changes))
         pairs = zip(*map(jax.tree.leaves, numbers), strict=True)
         weights = [as_real(change.ravel()) / typical(leaf) for leaf, change in pairs]
 
@@ -88,7 +95,6 @@ class Directions:
             shifts = changes.ts.reshape(-1, *[1] * (column.ndim - 2))
             return combined(column) + column[..., -1] * shifts
 
-        rows, times = columns
-        return jax.tree.map(with_times if self._moves.ts else combined, rows), jax.tree.map(
-            combined, times
-        )
+        if not self._times_move:
+            return jax.tree.map(combined, columns)
+        return jax.tree.map(with_times, columns[0]), jax.tree.map(combined, columns[1])
