@@ -10,9 +10,14 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
-_RECIPROCAL_GAMMA = chebyshev.cheb2poly(
-    chebyshev.chebinterpolate(np.vectorize(lambda x: 1 / math.gamma(1.5 + x / 2)), 15)
-).tolist()
+
+@np.vectorize
+def _bulge(x: float) -> float:
+    """1 / Gamma(1 + alpha) - 1 for alpha = (1 + x) / 2, with its zeros at both ends divided out."""
+    return 4 * (1 / math.gamma(1.5 + x / 2) - 1) / (1 - x * x)
+
+
+_BULGE = chebyshev.cheb2poly(chebyshev.chebinterpolate(_bulge, 13)).tolist()
 
 
 def gamma(x: ArrayLike) -> Array:
@@ -23,7 +28,7 @@ def gamma(x: ArrayLike) -> Array:
 def gamma_of_order(alpha: Array) -> Array:
     """Gamma(1 + alpha) for alpha in [0, 1]. As a polynomial it compiles to one kernel, where
     `gamma` and its derivative take dozens."""
-    return 1 / horner(_RECIPROCAL_GAMMA, 2 * alpha - 1)
+    return 1 / (1 + alpha * (1 - alpha) * horner(_BULGE, 2 * alpha - 1))
 
 
 def horner(coefficients: Any, x: Array) -> Array:
