@@ -1,5 +1,6 @@
 """One adaptive solve, from checked arguments to a `Solution`."""
 
+import functools
 import math
 from typing import Any
 
@@ -85,7 +86,7 @@ def _octaves(problem: Snapshot, earliest: float) -> int:
     )
 
 
-@compiled
+@functools.partial(compiled, hoisted=True)
 def _solve(
     setup: Setup,
     problem: Snapshot,

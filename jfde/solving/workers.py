@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfde.solving.batches import batches_lapack, in_batches, padded
-from jfde.support import inputs
+from jfde.support import compiler, inputs
 from jfde.support.precision import real_dtype
 from jfde.support.programs import compiled
 from jfde.support.progress import Bar
@@ -29,7 +28,7 @@ _BAR = Bar("sweep")  # shared, because a new callback would recompile
 def on_cores(member: Traced, rows: Any, batch_size: int | None, progress: bool) -> Any:
     """Threads that each run the compiled program on a share. XLA alone would use one core."""
     count = len(rows[0])
-    cores = 1 if batches_lapack(member.program) else min(_cores(), count)
+    cores = 1 if batches_lapack(member.program) else min(compiler.cores(), count)
     shares = cores * int(np.clip(count // (cores * _SMALLEST_SHARE), 1, _SHARES_PER_CORE))
     size = math.ceil(count / shares)
     rows = padded(rows, shares * size)
@@ -52,10 +51,6 @@ def on_cores(member: Traced, rows: Any, batch_size: int | None, progress: bool) 
     finally:
         pool.shutdown(cancel_futures=True)
     return _joined(results, count)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @compiled

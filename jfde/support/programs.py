@@ -8,8 +8,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import find_top_trace
 
+from jfde.support import compiler
 from jfde.support.precision import standard_arithmetic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -19,10 +19,11 @@ _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, hoisted: bool = False) -> _Function:
     """`function` under `jax.jit`. Leaves of its arguments that are not arrays are static.
 
-    A user's function must arrive as a `Traced`, or its program would go stale.
+    A user's function must arrive as a `Traced`, or its program would go stale. `hoisted` says that
+    the loops compute nothing constant, which spares XLA a long search.
     """
 
     @functools.wraps(function)
@@ -31,16 +32,17 @@ def compiled(function: _Function) -> _Function:
         arrays = [leaf for leaf in leaves if _is_array(leaf)]
         static = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in arrays)
-        outermost = is_eager()
-        key = (function, structure, static, shapes, outermost)
-        return _cached(key, lambda: _jit(function, structure, static, outermost))(*arrays)
+        outermost = compiler.is_outermost()
+
+        def make() -> Any:
+            largest = max((leaf.size for leaf in arrays), default=0)
+            options = compiler.quick_options(largest, hoisted) if outermost else None
+            return jax.jit(_of_arrays(function, structure, static), compiler_options=options)
+
+        with compiler.collector_paused():
+            return _cached((function, structure, static, shapes, outermost), make)(*arrays)
 
     return cast(_Function, call)
-
-
-def is_eager() -> bool:
-    """Whether no JAX transformation is under way."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def _is_array(leaf: Any) -> bool:
@@ -55,17 +57,11 @@ def _cached(key: Hashable, make: Callable[[], Any]) -> Any:
     return program
 
 
-def _jit(function: Any, structure: Any, static: tuple[Any, ...], outermost: bool) -> Any:
+def _of_arrays(function: Any, structure: Any, static: tuple[Any, ...]) -> Any:
     def program(*arrays: Any) -> Any:
         given = iter(arrays)
         with standard_arithmetic():
             return function(*structure.unflatten(next(given) if x is None else x for x in static))
 
     program.__name__ = function.__name__
-    return jax.jit(program, compiler_options=_compiler_options() if outermost else None)
-
-
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile in half the time. Only an outermost jit can ask for them."""
-    has_them = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
-    return {"xla_cpu_use_fusion_emitters": False} if has_them else {}
+    return program
