@@ -20,7 +20,7 @@ from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.numerics.directions import Directions
-from jfde.numerics.perturbation import contained, split_perturbed, unchanged
+from jfde.numerics.perturbation import contained, sealed, split_perturbed, unchanged
 from jfde.support.precision import standard_arithmetic
 from jfde.support.progress import Report
 
@@ -73,7 +73,8 @@ def _integrate_jvp(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) ->
     task, directions = primals[0], Directions(primals[0], tangents[0])
     inputs, changes, complete = split_perturbed(task, tangents[0])
     if directions.count <= _FEW_INPUTS:
-        (us, verdict), columns = directions.push(functools.partial(_steps, setup), task, None)
+        push = functools.partial(directions.push, functools.partial(_steps, setup), axis=None)
+        (us, verdict), columns = sealed(push)(task)
         linear: Any = functools.partial(directions.combine, task, columns)
     else:
         us, linear, verdict = jax.linearize(

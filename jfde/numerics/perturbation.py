@@ -25,6 +25,18 @@ def unchanged(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), tree)
 
 
+def sealed(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, as one call that reverse mode does not search, loop by loop, for tangents."""
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        inputs, changes, complete = split_perturbed(primals[0], tangents[0])
+        return jax.jvp(lambda moved: function(complete(moved)), (inputs,), (changes,))
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
 def contained(failed: Array, linear: Callable[[Any], Any], changes: Any) -> Any:
     """`linear(changes)`; after a failure, NaN where that is used and zero where it is masked.
 
