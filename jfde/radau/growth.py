@@ -24,21 +24,28 @@ def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest:
     n = jacobian.shape[-1]
     if n > DENSE_SIZE:
         return jnp.array(jnp.inf)
-    z = _eigenvalues(scale.reshape(-1, min(n, len(scale)), 1) * jacobian)
+    x, y = _eigenvalues(scale.reshape(-1, min(n, len(scale)), 1) * jacobian)
     order = jnp.maximum(jnp.min(alpha), 1e-3)
-    angles, log_sizes = abs(jnp.angle(z)) / order, jnp.log(abs(z)) / order
+    angles, log_sizes = jnp.arctan2(abs(y), x) / order, jnp.log(x * x + y * y) / (2 * order)
     rates = jnp.exp(jnp.minimum(log_sizes, 80)) * (jnp.cos(angles) - 1e-7 * (slowest > 0))
     lasting = (angles < np.pi) & (rates > slowest * h)
     return h * _RESOLVED * jnp.exp(-jnp.max(jnp.where(lasting, log_sizes, -jnp.inf)))
 
 
-def _eigenvalues(matrices: Array) -> Array:
+def _eigenvalues(matrices: Array) -> tuple[Array, Array]:
+    """Their real and imaginary parts, which compile to a fraction of what complex numbers do."""
     if matrices.shape[-1] == 1:
-        return matrices.ravel() + 0j
+        return matrices.ravel(), jnp.zeros(())
     if matrices.shape[-1] == 2:
         (a, b), (c, d) = jnp.moveaxis(matrices, 0, -1)
-        root = jnp.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
-        return ((a + d) / 2 + np.array([[1], [-1]]) * root).ravel()
+        discriminant = ((a - d) / 2) ** 2 + b * c
+        roots, is_pair = np.array([[1], [-1]]) * jnp.sqrt(abs(discriminant)), discriminant < 0
+        return (a + d) / 2 + jnp.where(is_pair, 0, roots), jnp.where(is_pair, roots, 0)
+    values = _by_lapack(matrices)
+    return values.real, values.imag
+
+
+def _by_lapack(matrices: Array) -> Array:
     # Gershgorin's discs clear most dissipative systems, at no cost.
     diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
     reach = jnp.max(diagonal - abs(diagonal) + jnp.sum(abs(matrices), axis=2))

@@ -31,31 +31,33 @@ def march_block(block: Window) -> Array:
     """The solution of a short window.
 
     One array holds the load on the steps still to come, and behind it the values found so far.
-    With so little state, XLA compiles the loop of a small system as a single kernel.
+    With so little state, XLA compiles the loop of a simple scalar equation as a single kernel.
     """
     known = block.known()
     ahead = block.scheme.kernel.within[1 : len(known)]
     rows = np.arange(len(ahead), dtype=np.int8)[:, None]
 
-    def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], None]:
-        queue, waiting, y, f_old, f_now = state
-        increment = _increment(block, context, queue[0], y, f_old, f_now)
-        y += increment
-        queue = jnp.concatenate(
-            [queue[1:] - jnp.where(rows < waiting, ahead * increment, 0), y[None]]
-        )
-        return (queue, waiting - 1, y, f_now, block.force(context, y)), None
+    weights = block.stepper.weights
 
-    start = (known, jnp.int8(len(ahead)), block.past.ys[-1], *block.past.fs)
+    def explicit(y: Array, f_old: Array, f_now: Array) -> Array:
+        return block.standstill(y) + weights.f_now * f_now + weights.f_old * f_old
+
+    def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], None]:
+        queue, waiting, y, f_now, terms = state
+        increment = _increment(block, context, queue[0] + terms, y)
+        y += increment
+        pending = queue[1:] - jnp.where(rows < waiting, ahead * increment, 0)
+        queue, f_new = jnp.concatenate([pending, y[None]]), block.force(context, y)
+        return (queue, waiting - 1, y, f_new, explicit(y, f_now, f_new)), None
+
+    y, (f_old, f_now) = block.past.ys[-1], block.past.fs
+    start: tuple[Array, ...] = (known, jnp.int8(len(ahead)), y, f_now, explicit(y, f_old, f_now))
     return lax.scan(step, start, block.contexts, len(known))[0][0]
 
 
-def _increment(
-    block: Window, context: Any, known: Array, y: Array, f_old: Array, f_now: Array
-) -> Array:
+def _increment(block: Window, context: Any, explicit: Array, y: Array) -> Array:
     """The change of y over one step."""
     weights, inverse = block.stepper.weights, block.stepper.inverse
-    explicit = known + block.standstill(y) + weights.f_now * f_now + weights.f_old * f_old
     if not block.scheme.method.implicit_in_f:
         return blocks.apply(inverse, explicit)
 
