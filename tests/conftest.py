@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,7 @@ QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+gc.set_threshold(100_000)  # JAX's caches hold millions of objects for the collector to search
 
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(

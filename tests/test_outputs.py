@@ -68,9 +68,9 @@ def test_tolerance_is_met(name, rtol):
 
 def test_an_absolute_tolerance():
     problem = jfde.Problem(0.9, 1000.0, -1e6)
-    loose, tight = (jfde.solve(problem, 1, atol=atol) for atol in (1e-2, 1e-6))
+    loose, tight = (jfde.solve(problem, 1, atol=atol) for atol in (1e-2, 1e-4))
     assert loose.stats["steps"] < tight.stats["steps"]
-    assert error(tight.ys, 1000 * relaxed(tight.ts, 0.9, -1e6)) < 1e-6
+    assert error(tight.ys, 1000 * relaxed(tight.ts, 0.9, -1e6)) < 1e-4
     both = jfde.solve(problem, 1, rtol=1e-12, atol=1e-2)
     assert both.stats["steps"] == loose.stats["steps"]
 

@@ -33,6 +33,17 @@ def test_every_kind_of_input(mode):
     np.testing.assert_allclose(jax.jit(mode(solved))(x), differences(exact, x), rtol=1e-6)
 
 
+def test_outside_jit_a_failure_raises_and_a_result_can_be_read():
+    def final(y0):
+        sol = solve(Problem(1.0, y0, f=lambda t, y, _: y**2), 2.0)
+        assert sol.success and "succe" in sol.result.message.lower()
+        return sol.evaluate(1.0)
+
+    assert jax.grad(final)(0.25) == pytest.approx(0.75**-2, rel=1e-7)
+    with pytest.raises(jfde.SolveError, match="t = 1"):
+        jax.grad(final)(1.0)
+
+
 def test_a_solution_at_rest():
     """Its derivative oscillates, so steps that suit the solution alone are far too long."""
 

@@ -87,6 +87,7 @@ def test_derivatives_in_a_coefficient_and_an_order():
     slopes = jax.jit(jax.jacrev(responses))
     for x in np.array([[0.6, 2], [1.7, 2]]):
         assert error(slopes(x), differences(exact, x)) < 1e-6
+    assert error(jax.jvp(responses, (x,), (x,))[1], differences(exact, x) @ x) < 1e-6
 
 
 def test_refusals():

@@ -75,7 +75,7 @@ class Drive:
         )
 
     def _at_nodes(self, s: Any) -> Any:
-        is_known = self._xp is np and not inputs.is_traced(s)
+        is_known = self._xp is np and isinstance(s, np.ndarray)
         return self._remembered(tuple(s)) if is_known else self._states(s)
 
     def _states(self, s: Any) -> Any:

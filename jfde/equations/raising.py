@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jfde.equations.result import Result
 from jfde.support.batching import any_member
+from jfde.support.inputs import is_traced
 
 _ADVICE = " (throw=False returns this as a status.)"
 
@@ -24,8 +25,10 @@ class SolveError(jax.errors.JaxRuntimeError):
 
 def raise_on_failure(result: Result) -> None:
     """Raise now, or if `result` is traced, when the compiled program runs."""
-    if isinstance(result.code, jax.core.Tracer):
-        _check_traced(lax.stop_gradient(result), sweep_member())
+    if is_traced(result):
+        result = lax.stop_gradient(result)  # outside jit, that leaves plain arrays
+    if is_traced(result):
+        _check_traced(result, sweep_member())
     else:
         _check(result, -1)
 

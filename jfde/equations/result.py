@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 class Status(enum.IntEnum):
@@ -153,7 +153,8 @@ class Result(eqx.Module):
     @property
     def message(self) -> str:
         """The cause and the remedy; for a batch, those of its first failure."""
-        codes, times = (np.ravel(x) for x in np.broadcast_arrays(self.code, self.time))
+        time = lax.stop_gradient(self.time) if isinstance(self.time, jax.core.Tracer) else self.time
+        codes, times = (np.ravel(x) for x in np.broadcast_arrays(self.code, time))
         first = int(np.argmax(codes != Status.SUCCESS))
         messages = _ADAPTIVE_MESSAGES if self.adaptive else _MESSAGES
         text = messages[Status(codes[first])].format(t=f"{times[first]:.6g}")
