@@ -208,6 +208,12 @@ def test_blow_up():
         assert_fails(Problem(alpha, 1, f=quadratic, args=np.array([0, 1e9, 0])), Status.BLOW_UP, 0)
 
 
+@pytest.mark.parametrize("f", [lambda t, y, _: y**3, lambda t, y, _: jnp.exp(y)])
+def test_a_blow_up_that_overflows_f_is_not_blamed_on_f(f):
+    for alpha in (0.3, 0.5, 0.7, 0.9, 1.0):
+        assert solve(Problem(alpha, 1, f=f), 2.0, rtol=1e-6, throw=False).result == Status.BLOW_UP
+
+
 def test_growth_from_below_the_tolerance_is_followed():
     problem = Problem(1.0, 1 + 2**-30, f=quadratic, args=np.array([-25, 25, 0.0]))
     assert solve(problem, 2.0, rtol=1e-3).ys[-1] == pytest.approx(2**-30 * np.exp(50), rel=1e-3)

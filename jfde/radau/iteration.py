@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     slow: Array
     turns: Array
     converged: Array
-    finite: Array  # whether f was so at every point
+    finite: Array  # whether f was so at every point near the start
 
 
 def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) -> Iterate:
@@ -37,6 +37,7 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
 
     `allowed` gives the error that each unknown may keep, from the increments.
     """
+    reach = jnp.max(abs(stages.start))
 
     def attempt(old: Iterate) -> Iterate:
         x = old.base + old.step
@@ -48,6 +49,7 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
         converged = size * jnp.where(old.turns > 0, jnp.minimum(2 * rate, 1), 1) <= 1
         finite = jnp.all(jnp.isfinite(residual))
         overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
+        is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
         return Iterate(
             jnp.where(overshot, old.base, x),
             jnp.where(overshot, old.step / 2, step),
@@ -56,7 +58,7 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
             (rate > _SLOW) | overshot | (old.slow & (old.turns > 0) & (not stages.is_dense)),
             jnp.where((rate > 2) & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
             converged & finite,
-            old.finite & finite,
+            old.finite & (finite | is_wild),
         )
 
     def unfinished(state: Iterate) -> Array:
