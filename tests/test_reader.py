@@ -57,6 +57,7 @@ RHEOMETER = (
 )
 FILES = {
     "plain": "t,y\n" + rows("{t},{y}\n"),
+    "full width": "t,y\n" + rows("{t},{y}\n").replace("0.01", "\uff10\uff0e\uff10\uff11"),
     "no header": rows("{t}\t{y}\n"),
     "byte-order mark": rows("{t},{y}\n").encode("utf-8-sig"),
     "utf-16": RHEOMETER.encode("utf-16"),
@@ -164,3 +165,8 @@ def test_work_and_memory_follow_the_size_of_the_file(read, content):
         return pstats.Stats(profile).total_calls, max(peak, 10**6)
 
     assert np.all(np.divide(cost(3000), cost(300)) < 12)
+
+
+def test_a_spoilt_first_row_is_counted_as_dropped(read):
+    record = read("t,y\nabout 0.001,2600\n" + rows("{t},{y}\n"))
+    assert record.ts.tolist() == TS and sum(record.dropped.values()) == 1

@@ -18,6 +18,7 @@ DATES = "holds dates or times of day. Convert it to the time elapsed, such as se
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the first; a space is any white space
 _SAMPLE_LINES = 500
+_DIGIT = re.compile(r"\d")
 _COMMENT = re.compile(r"^\s*(#(?![A-Z/0]+[!?]|N/A|[,;\t])|%|//)+ *")
 _UNIT = re.compile(
     r"[\[(].*[\])]|[mnu\u00b5]?s|sec|min|h|[kMG]?Hz|rad/s|1/s|[kMG]?Pa|1/[kMG]?Pa|%|-?",
@@ -104,7 +105,7 @@ def _fitness(lines: list[str], delimiter: str) -> tuple[int, int]:
     """Most rows with two numbers first, then fewest leftovers that still hold digits."""
     rows = [_split(line, delimiter) for line in lines]
     data = [cells for cells in rows if sum(map(is_number, cells)) >= 2]
-    leftovers = sum(bool(re.search(r"\d", c)) and not is_number(c) for cells in data for c in cells)
+    leftovers = sum(bool(_DIGIT.search(c)) and not is_number(c) for cells in data for c in cells)
     # A few title lines must not tip the choice, so count in tenths of the file.
     return round(10 * len(data) / max(len(rows), 1) + 0.49), -round(leftovers / max(len(data), 1))
 
@@ -136,7 +137,16 @@ def _first_data_line(rows: Rows, numeric: list[int], width: int) -> int:
             found = []
         if len(found) > 3:
             break
-    return found[0] if found else next(iter(rows))
+    start = found[0] if found else next(iter(rows))
+    earlier = [line for line in rows if line < start]
+    while earlier and _is_spoilt(cells_in(rows[earlier[-1]], numeric)):
+        start = earlier.pop()
+    return start
+
+
+def _is_spoilt(cells: list[str]) -> bool:
+    """Whether a row looks like a measurement with a remark in it, to be counted as dropped."""
+    return len(cells) >= 2 and any(map(is_number, cells)) and all(map(_DIGIT.search, cells))
 
 
 def _fitted(line: int, cells: list[str], width: int, delimiter: str) -> list[str]:

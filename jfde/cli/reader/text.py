@@ -14,6 +14,7 @@ PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
+    | {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.+-"}  # their full-width forms
     | {"\u2019": "'", "\u201c": '"', "\u201d": '"'}
 )
 
