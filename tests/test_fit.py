@@ -223,6 +223,19 @@ def test_an_order_and_a_delay_together():
     assert result.success and result.params == pytest.approx({"alpha": 0.8, "delay": 1}, abs=1e-6)
 
 
+def test_a_dosing_schedule_with_a_reset_and_a_measured_input():
+    def model(p):
+        dose = jfde.Event([0.0, 1.0], lambda t, y, u: y + p["dose"])
+        reset = jfde.Event(lambda t, y, u: y - 50, lambda t, y, u: 0 * y)
+        supply = jfde.Signal([0.0, 3.0], [1.5, 1.5])
+        return jfde.Problem(p["alpha"], 1, -1.5, lambda t, y, u: u(t), supply, events=[dose, reset])
+
+    ts = np.linspace(0.15, 3, 12)
+    ys = 1 + sum(2 * (ts > t) * problems.relaxed(abs(ts - t), 0.6, -1.5) for t in (0, 1))
+    result = jfde.fit(model, {"alpha": 0.8, "dose": 1.0}, ts, ys)
+    assert result.success and result.params == pytest.approx({"alpha": 0.6, "dose": 2}, abs=1e-6)
+
+
 def test_experiments_share_parameters_and_may_differ_in_kind():
     def model(p):
         modulus = p["G"] * jfde.s ** p["alpha"] / (jfde.s ** p["alpha"] + p["rate"])

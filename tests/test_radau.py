@@ -108,6 +108,21 @@ def test_a_large_system_with_its_stiffness_in_lam_and_in_f():
     problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
 
 
+def heat(size):
+    """With all its stiffness in f. Returns the problem and its solution at t = 1."""
+    dx = np.pi / (size + 1)
+    mode, rate = np.sin(dx * np.arange(1, size + 1)), (2 / dx * np.sin(dx / 2)) ** 2
+    problem = Problem(0.6, mode, f=lambda t, y, _: jnp.diff(jnp.pad(y, 1), 2) / dx**2)
+    return problem, relaxed(1.0, 0.6, -rate) * mode
+
+
+def test_stiffness_in_f_alone_is_solved_or_refused():
+    problem, exact = heat(150)
+    problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
+    with pytest.raises(jfde.SolveError, match="into lam"):
+        solve(heat(500)[0], ts=[1.0], rtol=1e-7)
+
+
 def test_the_default_method_and_its_outputs():
     sol = jfde.solve(Problem(0.5, 1, -1), 5)
     assert (
@@ -217,6 +232,8 @@ def test_a_blow_up_that_overflows_f_is_not_blamed_on_f(f):
 def test_growth_from_below_the_tolerance_is_followed():
     problem = Problem(1.0, 1 + 2**-30, f=quadratic, args=np.array([-25, 25, 0.0]))
     assert solve(problem, 2.0, rtol=1e-3).ys[-1] == pytest.approx(2**-30 * np.exp(50), rel=1e-3)
+    logistic = Problem(1.0, 1 + 2**-40, f=quadratic, args=np.array([-2048, 3072, -1024.0]))
+    assert solve(logistic, 2.0, rtol=1e-3).ys[-1] == pytest.approx(2, rel=1e-3)
 
 
 def test_limits_on_the_tolerance_and_the_steps():

@@ -67,7 +67,8 @@ class Schedule(NamedTuple):
 
     def check_start(self, t0: Any) -> None:
         for times, _ in self.timed:
-            if not inputs.is_traced((times, t0)) and np.any(np.asarray(times) < t0):
+            is_known = eqx.is_array(times) and not inputs.is_traced((times, t0))
+            if is_known and np.any(np.asarray(times) < t0):
                 raise ValueError(
                     f"An Event is due at {np.min(times):g}, before t0 = {t0:g}, where the memory "
                     "starts. Pass an earlier t0, or leave that time out."

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     MISSED_PULSE = 15
     EVENTS_PILE_UP = 16
     DELAY_TOO_LONG = 17
+    TOO_STIFF = 18
 
 
 _MESSAGES = {
@@ -114,6 +115,10 @@ _MESSAGES = {
     Status.DELAY_TOO_LONG: (
         "At t = {t} a delay reaches back over more steps than are kept. Raise max_bytes, or loosen "
         "rtol or atol."
+    ),
+    Status.TOO_STIFF: (
+        "From t = {t}, f is too stiff for a system too large for its Jacobian to be formed. Move "
+        "the stiff linear part of f, or a matrix close to it, into lam."
     ),
 }
 

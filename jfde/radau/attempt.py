@@ -11,7 +11,7 @@ from jfde.radau import growth, pulses, stops
 from jfde.radau.dynamics import JUMP, Dynamics
 from jfde.radau.firing import Cut, cut_at_crossing
 from jfde.radau.history import Derivative, step_table
-from jfde.radau.iteration import Iterate, implicit, solve_stages
+from jfde.radau.iteration import Iterate, implicit, solve_stages, stiffness_beyond_lam
 from jfde.radau.record import Piece
 from jfde.radau.stages import Lagged, Stages
 from jfde.radau.tableau import NODES
@@ -49,6 +49,7 @@ class Attempt(NamedTuple):
     estimate: Array  # in units of y
     longest: Array  # the step that would resolve every growing mode
     too_tight: Array
+    too_stiff: Array  # for GMRES
 
 
 class Move(NamedTuple):
@@ -142,6 +143,7 @@ def attempt(dynamics: Dynamics, walk: Walk, watch: Watch | None) -> Attempt:
         estimate=weight * jnp.max(estimate),
         longest=jnp.where(jnp.any(solved != 0), longest, jnp.inf),
         too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
+        too_stiff=~root.converged & (stiffness_beyond_lam(fixed, root.inverse, pace.guess) > 30),
     )
 
 

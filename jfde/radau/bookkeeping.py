@@ -55,11 +55,13 @@ def _failure(dynamics: Dynamics, walk: Walk, tried: Attempt, move: Move) -> Arra
     piles_up = walk.rhythm.piles_up(len(dynamics.watched)) | (
         tally.firings > dynamics.setup.firings
     )
+    is_held_back = tried.span.h < jnp.minimum(walk.pace.offset / 4, 1e-2 * dynamics.span)
     causes = {
         Status.INVALID_INPUT: ~tried.in_range & ~tried.span.is_empty,
         Status.TOLERANCE_TOO_TIGHT: tried.too_tight,
         Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.span.is_empty,
         Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
+        Status.TOO_STIFF: tried.too_stiff & is_held_back,
         Status.BLOW_UP: stuck & _is_growing(walk, tried, elapsed),
         Status.F_NOT_FINITE: stuck & ~tried.finite,
         Status.NEWTON_FAILED: stuck,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.numerics.newton import DENSE_SIZE
+from jfde.radau.inverse import LARGEST_DENSE
 from jfde.support.batching import when
 
 _RESOLVED = 4.0  # the largest h |s| for a mode exp(s t)
@@ -22,7 +22,7 @@ def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest:
     `jacobian` is in blocks, and `scale` is h^alpha.
     """
     n = jacobian.shape[-1]
-    if n > DENSE_SIZE:
+    if n > LARGEST_DENSE:
         return jnp.array(jnp.inf)
     x, y = _eigenvalues(scale.reshape(-1, min(n, len(scale)), 1) * jacobian)
     order = jnp.maximum(jnp.min(alpha), 1e-3)

@@ -16,6 +16,8 @@ from jfde.radau.tableau import EIGENVALUES, FROM_EIGENVECTORS, TO_EIGENVECTORS, 
 
 Map = Callable[[Array], Array]
 
+LARGEST_DENSE = 400  # unknowns, at which a step takes a fifth of a second
+
 
 class Inverse(eqx.Module):
     jacobian: Array  # in blocks

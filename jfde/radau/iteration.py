@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfde.numerics.directions import generic_change
 from jfde.numerics.newton import krylov
 from jfde.numerics.perturbation import split_perturbed
 from jfde.radau.inverse import Inverse, Map
@@ -50,13 +51,14 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
         finite = jnp.all(jnp.isfinite(residual))
         overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
         is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
+        diverges = (rate > 2) & (stages.is_dense | old.slow)  # else GMRES is still to be tried
         return Iterate(
             jnp.where(overshot, old.base, x),
             jnp.where(overshot, old.step / 2, step),
             jnp.where(overshot, old.size, size),
             inverse,
-            (rate > _SLOW) | overshot | (old.slow & (old.turns > 0) & (not stages.is_dense)),
-            jnp.where((rate > 2) & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
+            (rate > _SLOW) | overshot | (old.slow & (not stages.is_dense)),
+            jnp.where(diverges & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
             converged & finite,
             old.finite & (finite | is_wild),
         )
@@ -67,7 +69,7 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
 
     inverse = _first_inverse(stages, guess)
     yes, no = jnp.array(True), jnp.array(False)
-    slow = yes if stages.is_dense else no
+    slow = yes if stages.is_dense else stiffness_beyond_lam(stages, inverse, guess) > 1
     first = Iterate(
         guess, jnp.zeros_like(guess), jnp.array(jnp.inf), inverse, slow, jnp.int32(0), no, yes
     )
@@ -79,6 +81,16 @@ def _first_inverse(stages: Stages, guess: Array) -> Inverse:
         return stages.inverse(guess)
     n, dtype = len(stages.start), jnp.result_type(guess, 1j)
     return Inverse(jnp.zeros((1, n, n)), jnp.zeros((len(EIGENVALUES), 1, n, n), dtype))
+
+
+def stiffness_beyond_lam(stages: Stages, inverse: Inverse, guess: Array) -> Array:
+    """The gain of a plain correction on rounding noise. On a smooth solution, a gain above 1 goes
+    unseen until that noise is large enough to hold back the steps."""
+    if stages.is_dense:
+        return jnp.zeros(())
+    noise = generic_change(stages.start) * jnp.ones_like(guess)
+    left = inverse(jax.jvp(stages.residual, (guess,), (noise,))[1]) - noise
+    return jnp.max(abs(left)) / jnp.max(abs(noise))
 
 
 def _correction(stages: Stages, old: Iterate, x: Array, residual: Array) -> tuple[Inverse, Array]:

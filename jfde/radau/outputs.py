@@ -74,9 +74,9 @@ class Log(NamedTuple):
         if dynamics.has_events:
             times = jnp.full(len(dynamics.watched) + 1, stride.end)
             event_times = lax.dynamic_update_slice_in_dim(event_times, times, old.firings, 0)
-        # NaN marks a step that is too early in its stretch to be accurate on its own.
+        # Infinity marks a step that is too early in its stretch to be accurate on its own.
         kept = lax.stop_gradient(
-            piece._replace(start=jnp.where(stride.settled, piece.start, jnp.nan))
+            piece._replace(start=jnp.where(stride.settled, piece.start, jnp.inf))
         )
         record = self.record.add(kept, stride.accepted & (piece.length > 0))
         return Log(

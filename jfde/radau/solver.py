@@ -167,7 +167,7 @@ class _Steps(Trajectory):
 def _look_up(record: Record, layout: Any, end: Array, ts: Array) -> tuple[Any, Array]:
     rows, found = record.at(ts.ravel())
     rows = jnp.where((ts.ravel() <= end)[:, None], rows, jnp.nan)
-    is_complete = jnp.all((found & ~jnp.isnan(rows[:, 0])) | (ts.ravel() > end))
+    is_complete = jnp.all((found & jnp.isfinite(rows[:, 0])) | (ts.ravel() > end))
     return layout.unravel(
         Packing(layout, 1).flat(rows).reshape(*ts.shape, layout.size)
     ), is_complete

@@ -9,7 +9,7 @@ from jax import Array
 from jfde.numerics.newton import DENSE_SIZE, dense_jacobian
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.history import Derivative
-from jfde.radau.inverse import Inverse
+from jfde.radau.inverse import LARGEST_DENSE, Inverse
 from jfde.radau.record import Record
 from jfde.radau.tableau import NARROW, NODES, STAGES, basis
 
@@ -52,7 +52,11 @@ class Stages(eqx.Module):
 
     @property
     def is_dense(self) -> bool:
-        return len(self.start) <= DENSE_SIZE
+        """An elementwise `lam` is a cheap preconditioner. A number is none, and a matrix costs as
+        much as the Jacobian."""
+        lam = self.dynamics.lam
+        is_elementwise = len(lam) > 1 and lam.shape[-1] <= 2
+        return len(self.start) <= (DENSE_SIZE if is_elementwise else LARGEST_DENSE)
 
     def arguments(self, increments: Array) -> tuple[Array, ...]:
         """Those of f after t, at each stage."""
