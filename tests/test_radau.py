@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
+from jax.scipy.sparse.linalg import gmres
 from problems import error, mittag_leffler, relative_error, relaxed
 from scipy.special import gamma
 
@@ -116,9 +117,13 @@ def heat(size):
     return problem, relaxed(1.0, 0.6, -rate) * mode
 
 
-def test_stiffness_in_f_alone_is_solved_or_refused():
+def test_stiffness_in_f_alone_is_solved_or_refused(monkeypatch):
     problem, exact = heat(150)
     problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
+    # One cycle of GMRES, so that it gives up sooner.
+    monkeypatch.setattr(
+        "jfde.numerics.newton.gmres", lambda *a, **k: gmres(*a, **k | {"maxiter": 1})
+    )
     with pytest.raises(jfde.SolveError, match="into lam"):
         solve(heat(500)[0], ts=[1.0], rtol=1e-7)
 
@@ -266,3 +271,12 @@ print(sol.ys.dtype, sol.ys[-1])
 """
     dtype, value = problems.run_python(code, JAX_ENABLE_X64="0").stdout.split()
     assert dtype == "float32" and float(value) == pytest.approx(relaxed(1.0, 0.5, -1e3), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:jfde is working in float32")
+def test_the_precision_may_change_within_a_process():
+    for wide in (True, False, True):
+        with jax.enable_x64(wide):
+            final = jfde.solve(Problem(0.8, 1.0, -2.0), 1.0).ys[-1]
+        assert final.dtype.itemsize == (8 if wide else 4)
+        assert float(final) == pytest.approx(0.1897967, rel=1e-6 if wide else 1e-4)

@@ -16,7 +16,7 @@ from jfde.equations.signal import checked_samples
 from jfde.numerics.modes import Modes
 from jfde.numerics.quadrature import gamma, horner
 from jfde.support import inputs, memory
-from jfde.support.precision import warn_if_single
+from jfde.support.precision import check_precision
 from jfde.support.programs import compiled
 
 _PER_OCTAVE = 2.5
@@ -48,7 +48,7 @@ def integral(ts: Any, ys: Any, alpha: Any) -> Array:
 
 def _checked(ts: Any, ys: Any, alpha: Any, highest: int) -> tuple[Any, Any, Any, int]:
     """The arguments, and the octaves from the whole span down to the shortest interval."""
-    warn_if_single()
+    check_precision()
     ts, ys = checked_samples(ts, ys, "ys")
     alpha = inputs.real_scalar("alpha", alpha)
     if not inputs.is_traced(alpha) and not 0 <= alpha <= highest:

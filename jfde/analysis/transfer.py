@@ -13,7 +13,7 @@ from jfde.analysis.powers import Powers, library
 from jfde.analysis.response import Drive, step_response
 from jfde.equations.signal import Signal
 from jfde.support import inputs, memory
-from jfde.support.precision import standard_arithmetic, warn_if_single
+from jfde.support.precision import check_precision, standard_arithmetic
 
 _BYTES_PER_TIME, _BYTES_PER_SAMPLE = 2**12, 2**15
 _ONE = Powers(np.ones(1), np.zeros(1))
@@ -66,7 +66,7 @@ class TransferFunction(eqx.Module):
         return jnp.asarray(drive.response(self.ratio).reshape(ts.shape))
 
     def _checked_times(self, ts: Any, each: int, samples: int = 0) -> inputs.Numbers:
-        warn_if_single()
+        check_precision()
         if any(np.iscomplexobj(part.coefficients) for part in self.ratio):
             raise TypeError(
                 "A law with complex coefficients has no response in time. Use real ones."

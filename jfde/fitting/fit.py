@@ -17,7 +17,7 @@ from jfde.fitting.search import Minimum, trust_region
 from jfde.imex.engines.options import Engine, March
 from jfde.solving.choice import AnyMethod
 from jfde.support import inputs, memory
-from jfde.support.precision import real_dtype, warn_if_single
+from jfde.support.precision import check_precision, real_dtype
 
 
 def fit(
@@ -69,7 +69,7 @@ def fit(
         progress: show a progress bar on standard error.
         max_bytes: as for `solve`.
     """
-    warn_if_single()
+    check_precision()
     packing, parameters = prepare_parameters(params, bounds)
     start = parameters.start.astype(real_dtype())
     study = prepare_study(model, packing, start, ts=ts, ys=ys, sigma=sigma, observe=observe, t0=t0)

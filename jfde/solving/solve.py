@@ -15,7 +15,7 @@ from jfde.radau.method import Radau
 from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
 from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method
 from jfde.support import inputs, memory
-from jfde.support.precision import warn_if_single
+from jfde.support.precision import check_precision
 from jfde.support.progress import Bar
 
 _BAR = Bar("solve")  # shared, because a new callback would recompile
@@ -60,7 +60,7 @@ def solve(
         max_steps: the most steps that a tolerance may take.
         max_bytes: a solve that is estimated to need more memory is refused.
     """
-    warn_if_single()
+    check_precision()
     check_equation(problem)
     times, snapshot = checked_times(t0, t1, ts), problem.snapshot()
     steps = None if steps is None else inputs.count("steps", steps)

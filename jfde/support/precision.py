@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -25,10 +26,20 @@ def roundoff() -> float:
     return float(np.finfo(real_dtype()).eps)
 
 
-def warn_if_single() -> None:
-    """Warn, once per process, if the work is about to run in float32."""
+def check_precision() -> None:
+    """Follow a change of precision, and warn, once per process, of float32."""
+    _in_force(real_dtype())
     if real_dtype() == np.float32:
         _warn_once()
+
+
+@functools.lru_cache(maxsize=1)
+def _in_force(dtype: np.dtype) -> None:
+    """While any trace holds a NumPy array, JAX keeps to the type that it first chose for it. So
+    jfde's tables can serve another precision only once the traces of the last are gone."""
+    if _in_force.cache_info().currsize:
+        jax.clear_caches()
+        gc.collect()
 
 
 @functools.cache
