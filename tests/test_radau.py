@@ -120,10 +120,8 @@ def heat(size):
 def test_stiffness_in_f_alone_is_solved_or_refused(monkeypatch):
     problem, exact = heat(150)
     problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
-    # One cycle of GMRES, so that it gives up sooner.
-    monkeypatch.setattr(
-        "jfde.numerics.newton.gmres", lambda *a, **k: gmres(*a, **k | {"maxiter": 1})
-    )
+    impatient = {"maxiter": 1}  # so that GMRES gives up sooner
+    monkeypatch.setattr("jfde.numerics.newton.gmres", lambda *a, **k: gmres(*a, **k | impatient))
     with pytest.raises(jfde.SolveError, match="into lam"):
         solve(heat(500)[0], ts=[1.0], rtol=1e-7)
 
