@@ -1,5 +1,6 @@
-"""jfde with default arguments beside its peers: work, precision and break-even."""
+"""jfde beside its peers at equal error, from curves of work against precision."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,148 +13,152 @@ import jfde
 from benchmarks import peers, problems
 from benchmarks.harness import RESULTS, against, checked, duration, once, table, target_table, warm
 
-LADDER = [2**n for n in range(10, 19)]
+TOLERANCES = [10.0**-digits for digits in range(3, 13)]
 PATIENCE = 8.0  # seconds; a peer that needs more gets no larger size
-GOAL = 1e-7
+GOAL = 1e-5
+
+
+class Case(NamedTuple):
+    solve: Callable[..., jfde.Solution]
+    alpha: float
+    ts: np.ndarray
+    fewest_steps: int
+
+
+CASES = {
+    "oscillator": Case(problems.oscillator, 0.5, np.array([50.0]), 1024),
+    "brusselator": Case(problems.brusselator, 0.8, np.array([50.0]), 2048),
+    "layer": Case(problems.layer, problems.LAYER[0], np.geomspace(1e-6, 1, 25), 64),
+    "layer at t = 1 only": Case(problems.layer, problems.LAYER[0], np.array([1.0]), 16),
+}
 
 
 class Run(NamedTuple):
-    steps: int
     seconds: float
     error: float
-    first_call: float
 
 
 Curves = dict[str, list[Run]]
 
 
-def _run(solve: Callable[[int], Any], error_of: Callable[[Any], float], steps: int) -> Run:
-    first, answer = once(partial(solve, steps))
-    slow_peer = first > 1 and not isinstance(answer, jfde.Solution)
-    seconds = first if slow_peer else warm(partial(solve, steps), seconds=0.5)[0]
-    return Run(steps, seconds, error_of(answer), first)
+def _error(problem: str, ts: Any, ys: Any) -> float:
+    """At the end, or for the layer the largest relative one from t = 1e-6 on."""
+    ts, ys = np.asarray(ts), np.asarray(ys)
+    checked(ts[-1], CASES[problem].ts[-1], 1e-6)
+    if problem in problems.AT_50:
+        return checked(ys[-1], problems.AT_50[problem], 0.5)
+    judged = ts >= CASES[problem].ts[0] * (1 - 1e-9)
+    return checked(ys[judged].ravel() / problems.relaxed(ts[judged], *problems.LAYER), 1, np.inf)
 
 
-def _oscillator_curves() -> Curves:
-    reference = problems.oscillator(2**21).ys[-1]
-    checked(reference, problems.OSCILLATOR_AT_50, 1e-6)
-    solvers = {"jfde": (problems.oscillator, 2)}
-    solvers |= {
-        k: (p.oscillator, p.order) for k, p in peers.PEERS.items() if peers.installed(p.package)
-    }
-    for solve, _ in solvers.values():
-        solve(512)  # so that no import is timed
-    curves: Curves = {name: [] for name in solvers}
-    for steps in LADDER:
-        for name, (solve, order) in solvers.items():
-            if curves[name] and curves[name][-1].seconds > PATIENCE:
-                continue
-            tolerance = problems.oscillator_tolerance(steps, order)
-
-            def error_of(answer: Any, tolerance: float = tolerance) -> float:
-                return checked(np.ravel(getattr(answer, "ys", answer))[-1], reference, tolerance)
-
-            curves[name].append(_run(solve, error_of, steps))
-    return curves
+def _own_run(problem: str, steps: int | None, rtol: float | None) -> Run:
+    case = CASES[problem]
+    work = partial(_jitted, problem, steps, case.alpha, rtol)
+    error = _error(problem, case.ts, work())
+    checked(error, 0, 0.5 if rtol is None else 10 * rtol)
+    return Run(warm(work, seconds=0.4)[0], error)
 
 
-def _until_goal(solve: Callable[[int], Any]) -> list[Run]:
-    """Runs on the relaxation problem, with steps growing by half octaves until `GOAL` is met."""
+@partial(jax.jit, static_argnums=(0, 1))
+def _jitted(problem: str, steps: int | None, alpha: Any, rtol: Any) -> Any:
+    case, method = CASES[problem], jfde.IMEX(1) if rtol is None else problems.RADAU
+    return case.solve(steps, alpha, ts=case.ts, rtol=rtol, method=method).ys
 
-    def error_of(answer: Any) -> float:
-        ts, ys = answer.T if isinstance(answer, np.ndarray) else (answer.ts, answer.ys)
-        checked(ts[-1], 40, 0.5)
-        return checked(ys, problems.relaxed(ts), 1e-2)
 
-    runs = [_run(solve, error_of, 256)]
-    while runs[-1].error > GOAL and runs[-1].seconds < PATIENCE / 2:
-        run = _run(solve, error_of, round(256 * 2 ** (len(runs) / 2)))
-        if run.error >= runs[-1].error:  # a steep grading runs into rounding errors
+def _peer_curve(problem: str, peer: peers.Solver) -> list[Run]:
+    """Twice the steps each time, until the goal is passed, the error rises or the time runs out."""
+    runs: list[Run] = []
+    for power in itertools.count():
+        work = partial(peer, CASES[problem].fewest_steps * 2**power)
+        seconds, answer = once(work)
+        if seconds < 0.3 or not runs:
+            seconds = warm(work, seconds=0.4)[0]
+        runs.append(Run(seconds, _error(problem, *answer)))
+        has_risen = power > 1 and runs[-1].error > max(run.error for run in runs[-3:-1])
+        if seconds > PATIENCE or runs[-1].error < GOAL or has_risen:
             break
-        runs.append(run)
     return runs
 
 
-def _relaxation_curves() -> Curves:
-    curves = {"jfde": _until_goal(problems.relaxation)}
-    for grading in (2, 2.5, 3) if peers.installed("pycaputo") else ():
-        solve = partial(peers.graded_relaxation, grading=grading)
-        curves[f"pycaputo, grading {grading}"] = _until_goal(solve)
-    return curves
+def _curves(problem: str) -> Curves:
+    steps = CASES[problem].fewest_steps * 4 ** np.arange(6)
+    ours = {
+        "jfde Radau()": [_own_run(problem, None, rtol) for rtol in TOLERANCES],
+        "jfde IMEX(1)": [_own_run(problem, count, None) for count in steps.tolist()],
+    }
+    solvers = peers.solvers(CASES[problem].solve.__name__)
+    return ours | {name: _peer_curve(problem, peer) for name, peer in solvers.items()}
 
 
-def _seconds_at_goal(runs: list[Run]) -> float:
-    errors, seconds = np.log([(run.error, run.seconds) for run in runs[::-1]]).T
-    return np.exp(np.interp(np.log(GOAL), errors, seconds, left=np.inf))
+def _seconds_at(goal: float, runs: list[Run]) -> tuple[float, bool]:
+    """The time to reach an error, and whether that is extrapolated from the last two runs."""
+    reached = [i for i, run in enumerate(runs) if run.error <= goal]
+    if reached and reached[0] == 0:
+        return runs[0].seconds, False
+    last = reached[0] if reached else len(runs) - 1
+    (t0, e0), (t1, e1) = np.log(runs[last - 1 : last + 1])
+    if e1 >= e0:
+        return np.inf, False
+    return float(np.exp(t0 + (t1 - t0) * (np.log(goal) - e0) / (e1 - e0))), not reached
 
 
-def _speedup(work: str, theirs: float, ours: float, target: float) -> list[str]:
-    return against(
-        work, theirs / ours, "at least", target, f"{duration(ours)} against {duration(theirs)}"
-    )
+def _best(goal: float, curves: Curves, prefix: str) -> tuple[float, str]:
+    own = [runs for name, runs in curves.items() if name.startswith(prefix)]
+    if not own:
+        return np.nan, "skipped"
+    seconds, beyond = min(_seconds_at(goal, runs) for runs in own)
+    if seconds == np.inf:
+        return seconds, f"never (at best {min(run.error for runs in own for run in runs):.0e})"
+    return seconds, duration(seconds) + (" (extrapolated)" if beyond else "")
 
 
-def _speedups(oscillator: Curves, relaxation: Curves) -> Iterator[list[str]]:
-    times = {name: {run.steps: run.seconds for run in runs} for name, runs in oscillator.items()}
-    ours = times.pop("jfde")
-    if second := [
-        t[2**14] for name, t in times.items() if peers.PEERS[name].order == 2 and 2**14 in t
-    ]:
-        yield _speedup(
-            "Oscillator, 2^14 steps, fastest second-order peer", min(second), ours[2**14], 300
-        )
-    if 2**16 in times.get("fodeint", {}):
-        yield _speedup("Oscillator, 2^16 steps, fodeint", times["fodeint"][2**16], ours[2**16], 50)
-    own, *graded = map(_seconds_at_goal, relaxation.values())
-    if graded:
-        yield _speedup("Relaxation to 1e-7, pycaputo on its best mesh", min(graded), own, 300)
+def _speedup(
+    work: str, goal: float, curves: Curves, ours: str, theirs: str, target: float
+) -> list[str]:
+    (a, shown_a), (b, shown_b) = _best(goal, curves, ours), _best(goal, curves, theirs)
+    return against(work, b / a, "at least", target, f"{shown_a} against {shown_b}")
+
+
+def _speedups(panels: dict[str, Curves]) -> Iterator[list[str]]:
+    work = "`Radau()` against `IMEX(1)`, brusselator to 1e-7"
+    yield _speedup(work, 1e-7, panels["brusselator"], "jfde R", "jfde I", 40)
+    for name in list(CASES)[1:] if peers.installed("pycaputo") else ():
+        work = f"`Radau()` against pycaputo, {name} to 1e-5"
+        yield _speedup(work, GOAL, panels[name], "jfde R", "pycaputo", 1000)
     if peers.installed("FDEint"):
-        slope = jax.jit(jax.value_and_grad(lambda a: problems.oscillator(2**12, a).ys[-1]))
-        theirs = partial(peers.fdeint_value_and_slope, 2**12)
+        slope = jax.jit(jax.value_and_grad(lambda a: problems.oscillator(2**14, a).ys[-1]))
+        theirs = partial(peers.fdeint_value_and_slope, 2**12)  # whose error is the larger
         checked(theirs(), slope(0.5), 0.05)
-        yield _speedup(
-            "Value and gradient, 2^12 steps, fdeint", *warm(theirs), *warm(partial(slope, 0.5)), 200
-        )
-
-
-def _break_even(curves: Curves) -> Iterator[list[str]]:
-    first_calls = {run.steps: run.first_call for run in curves["jfde"]}
-    for name, runs in list(curves.items())[1:]:
-        wins = [run.steps for run in runs if first_calls[run.steps] < run.seconds]
-        yield [name, str(wins[0]) if wins else f"above {runs[-1].steps}"]
+        a, b = warm(partial(slope, 0.5))[0], once(theirs)[0]
+        work = "`IMEX(1)` against fdeint, value and gradient to 3e-4"
+        yield against(work, b / a, "at least", 200, f"{duration(a)} against {duration(b)}")
 
 
 def _draw(panels: dict[str, Curves]) -> None:
-    figure, axes = plt.subplots(1, len(panels), figsize=(10, 4), layout="constrained")
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=(11, 3.6), sharey=True, layout="constrained"
+    )
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         for name, runs in curves.items():
-            panel.loglog([r.error for r in runs], [r.seconds for r in runs], "o-", label=name)
-        panel.set(title=title, xlabel="error", ylabel="run time (s)")
-        panel.legend(fontsize="small")
+            style = "o-" if name.startswith("jfde") else ".--"
+            panel.loglog(
+                [max(r.error, 1e-13) for r in runs], [r.seconds for r in runs], style, label=name
+            )
+        panel.set(title=title.title(), xlabel="error")
+        panel.legend(fontsize="x-small", loc="upper left", frameon=False)
+    axes[0].set(ylabel="warm run time (s)")
     figure.savefig(RESULTS / "work-precision.png", dpi=100)
 
 
 def tables() -> Iterator[str]:
-    for package in sorted(
-        {p.package for p in peers.PEERS.values() if not peers.installed(p.package)}
-    ):
-        yield f"Skipped {package.lower()}: it is not installed."
-    oscillator, relaxation = _oscillator_curves(), _relaxation_curves()
-    _draw({"Oscillator, error at t = 50": oscillator, "Relaxation, largest error": relaxation})
-    yield target_table(_speedups(oscillator, relaxation))
+    for package in ("pycaputo", "fodeint", "FDEint"):
+        if not peers.installed(package):
+            yield f"Skipped {package.lower()}: it is not installed."
+    panels = {problem: _curves(problem) for problem in CASES}
+    _draw(dict(list(panels.items())[:3]))
+    columns = ["jfde Radau()", "jfde IMEX(1)", "pycaputo"]
     rows = [
-        [
-            name,
-            run.steps,
-            duration(run.seconds),
-            duration(run.first_call - run.seconds) if name == "jfde" else "",
-            f"{run.error:.1e}",
-        ]
-        for name, runs in oscillator.items()
-        for run in runs
-        if run.steps in (2**12, 2**14, 2**16)
+        [name, *(_best(GOAL, curves, own)[1] for own in columns)] for name, curves in panels.items()
     ]
-    yield table(["Oscillator", "Steps", "Run time", "Compile time", "Error"], rows)
-    yield table(
-        ["Peer", "Steps from which jfde wins, compilation included"], _break_even(oscillator)
-    )
+    yield table(["Time to 1e-5", *columns], rows)
+    yield target_table(_speedups(panels))

@@ -1,19 +1,20 @@
-"""First calls and peak memory, each measured in a fresh process."""
+"""Peak memory, measured in a fresh process."""
 
 import json
 import resource
-import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jfde
 from benchmarks import problems
-from benchmarks.harness import against, checked, duration, once, target_table
+from benchmarks.harness import against, checked, duration, in_process, once, target_table
 
 
 def _solve(steps: int) -> None:
@@ -40,16 +41,40 @@ def _dense(size: int) -> None:
     checked(ys[-1], problems.relaxed(1.0, 0.6, -rate) * mode, 1e-6)
 
 
-WORK = {"solve": _solve, "gradient": _gradient, "spectral": _spectral, "dense": _dense}
+def _allen_cahn(size: int) -> None:
+    def reaction(t: Any, modes: Any, _: None) -> Any:
+        u = jnp.fft.irfft(modes)
+        return jnp.fft.rfft(u - u**3)
+
+    def problem(count: int) -> jfde.Problem:
+        x = np.linspace(0, 2 * np.pi, 2 * count - 2, endpoint=False)
+        return jfde.Problem(
+            0.7, np.fft.rfft(0.3 * np.sin(x)), -0.01 * np.arange(count) ** 2, reaction
+        )
+
+    final = jfde.solve(problem(size), 5.0).ys[-1, :65] / (size - 1)
+    checked(final, jfde.solve(problem(257), 5.0, 8192).ys[-1, :65] / 256, 1e-6)
 
 
-def _measure(work: str, size: int) -> tuple[float, float]:
-    """The seconds of the first call, and the peak memory of its process in GB."""
-    command = [sys.executable, "-m", "benchmarks.footprint", work, str(size)]
-    done = subprocess.run(
-        command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
+def _adjoint(size: int) -> None:
+    def total(y0: Any) -> Any:
+        return jfde.solve(
+            jfde.Problem(0.6, y0, -np.arange(size)), ts=[1.0], method=problems.RADAU
+        ).ys.sum()
+
+    checked(
+        jax.jit(jax.grad(total))(np.ones(size)), problems.relaxed(1.0, 0.6, -np.arange(size)), 1e-5
     )
-    return tuple(json.loads(done.stdout))
+
+
+WORK = {
+    "A solve of 2^20 steps": (_solve, 2**20, 1),
+    "Its gradient": (_gradient, 2**20, 2),
+    "4,096 modes by 4,096 steps": (_spectral, 4096, 2),
+    "Dense 500 x 500 by 4,096 steps": (_dense, 500, 2),
+    "`Radau()` on Allen-Cahn with 4,096 modes, to 1e-6": (_allen_cahn, 4096, 1),
+    "`Radau()`, a gradient in 1,000 initial values": (_adjoint, 1000, 2),
+}
 
 
 def _program_bytes(steps: int) -> int:
@@ -59,15 +84,9 @@ def _program_bytes(steps: int) -> int:
 
 
 def _rows() -> Iterator[list[str]]:
-    for work, seconds, gigabytes in (("solve", 5, 1), ("gradient", 12, 2)):
-        times, peaks = zip(*(_measure(work, 2**power) for power in (10, 15, 20)), strict=True)
-        detail = "slowest of 2^10, 2^15 and 2^20 steps"
-        yield against(f"First {work}, s", max(times), "at most", seconds, detail)
-        yield against(f"Peak memory of a {work} at 2^20 steps, GB", peaks[-1], "at most", gigabytes)
-    for work, size, name in (("spectral", 4096, "4,096 modes"), ("dense", 500, "Dense 500 x 500")):
-        seconds, peak = _measure(work, size)
-        detail = f"first call {duration(seconds)}"
-        yield against(f"{name} by 4,096 steps, GB", peak, "at most", 2, detail)
+    for work, (_, _, gigabytes) in WORK.items():
+        seconds, peak = json.loads(in_process("-m", __spec__.name, work)[1])
+        yield against(f"{work}, GB", peak, "at most", gigabytes, f"first call {duration(seconds)}")
     ratio = _program_bytes(10**6) / _program_bytes(10**5)
     yield against("Memory at 10^6 steps against 10^5", ratio, "at most", 11, "XLA's buffers")
 
@@ -85,4 +104,4 @@ def _peak_gigabytes() -> float:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(json.dumps([once(partial(WORK[sys.argv[1]], int(sys.argv[2])))[0], _peak_gigabytes()]))
+    print(json.dumps([once(partial(*WORK[sys.argv[1]][:2]))[0], _peak_gigabytes()]))

@@ -1,5 +1,7 @@
 """Timing, checking and tabulating."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -28,6 +30,13 @@ def warm(*works: Callable[[], Any], seconds: float = 2.0) -> list[float]:
     return np.min(rounds, axis=0).tolist()
 
 
+def in_process(*arguments: str) -> tuple[float, str]:
+    """The seconds that a fresh interpreter takes, and what it prints."""
+    command = [sys.executable, *arguments]
+    seconds, out = once(lambda: subprocess.check_output(command, cwd=RESULTS.parents[1], text=True))
+    return seconds, out
+
+
 def checked(answer: Any, expected: Any, tolerance: float) -> float:
     """The error of an answer. A wrong one ends the run, as its time would mean nothing."""
     error = float(np.max(np.abs(np.asarray(answer) - np.asarray(expected))))
@@ -49,8 +58,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def against(work: str, value: float, relation: str, target: float, detail: str = "") -> list[str]:
     """A row of `target_table`; `relation` is "at most" or "at least"."""
     met = value <= target if relation == "at most" else value >= target
-    shown = f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    shown = "no bound" if value == np.inf else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
     return [work, shown, f"{relation} {target:g}" + ("" if met else " (missed)"), detail]
+
+
+def ratio(
+    work: str, target: float, first: Callable[[], Any], second: Callable[[], Any]
+) -> list[str]:
+    """A row for the warm time of `first` over that of `second`."""
+    a, b = warm(first, second)
+    return against(work, a / b, "at most", target, f"{duration(a)} against {duration(b)}")
 
 
 def target_table(rows: Iterable[Sequence[Any]]) -> str:

@@ -1,6 +1,5 @@
 """The equations that are timed, and their answers."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +8,11 @@ from pymittagleffler import mittag_leffler
 
 import jfde
 
-OSCILLATOR_AT_50 = 0.592077  # at alpha = 0.5, from the paper's reference solve
-BRUSSELATOR_AT_50 = (0.583916, 3.702645)
+OSCILLATOR_AT_50 = 0.59207709561308  # at alpha = 0.5; the last three digits are from Radau alone
+BRUSSELATOR_AT_50 = (0.583915728343, 3.702645990831)
+AT_50 = {"oscillator": OSCILLATOR_AT_50, "brusselator": BRUSSELATOR_AT_50}
+LAYER = (0.5, -1e3)  # alpha and lam
+RADAU = jfde.Radau()
 
 
 def forcing(t: Any, y: Any, library: Any) -> Any:
@@ -22,8 +24,10 @@ def _forcing(t: Any, y: Any, _: None) -> Any:
     return forcing(t, y, jnp)
 
 
-def oscillator(steps: int, alpha: Any = 0.5, **options: Any) -> jfde.Solution:
-    return jfde.solve(jfde.Problem(alpha, 1.0, -1.0, _forcing), 50.0, steps, **options)
+def oscillator(
+    steps: int | None = None, alpha: Any = 0.5, t1: float = 50.0, **options: Any
+) -> jfde.Solution:
+    return jfde.solve(jfde.Problem(alpha, 1.0, -1.0, _forcing), t1, steps, **options)
 
 
 def oscillator_tolerance(steps: int, order: int = 2) -> float:
@@ -31,23 +35,29 @@ def oscillator_tolerance(steps: int, order: int = 2) -> float:
     return 1e-6 + 50 * (50 / steps) ** (1.5 if order == 2 else 1)
 
 
-def _rates(t: Any, state: Any, _: None) -> Any:
+def reactions(state: Any, library: Any) -> Any:
     x, y = state
-    return jnp.stack([1 - 4 * x + x**2 * y, 3 * x - x**2 * y])
+    return library.array([1 - 4 * x + x**2 * y, 3 * x - x**2 * y])
 
 
-def brusselator(steps: int, **options: Any) -> jfde.Solution:
-    return jfde.solve(jfde.Problem(0.8, [1.2, 2.8], f=_rates), 50.0, steps, **options)
+def _reactions(t: Any, state: Any, _: None) -> Any:
+    return reactions(state, jnp)
 
 
-@functools.cache
-def _relaxation() -> jfde.Problem:
-    return jfde.Problem(0.4, 1.0, -0.2)
+def brusselator(steps: int | None = None, alpha: Any = 0.8, **options: Any) -> jfde.Solution:
+    return jfde.solve(jfde.Problem(alpha, [1.2, 2.8], f=_reactions), 50.0, steps, **options)
 
 
-def relaxation(steps: int) -> jfde.Solution:
-    return jfde.solve(_relaxation(), 40.0, steps)
+def layer(steps: int | None, alpha: Any, **options: Any) -> jfde.Solution:
+    return jfde.solve(jfde.Problem(alpha, 1.0, LAYER[1]), 1.0, steps, **options)
 
 
-def relaxed(ts: Any, alpha: float = 0.4, lam: Any = -0.2) -> np.ndarray:
+def relaxed(ts: Any, alpha: float, lam: Any) -> np.ndarray:
     return np.real(mittag_leffler(np.asarray(lam * np.asarray(ts) ** alpha, complex), alpha, 1.0))
+
+
+def relaxation_record(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Times over seven decades, and a modulus of order 0.377 with 1% noise."""
+    ts = np.geomspace(1e-3, 1e4, rows)
+    ys = 1.2e8 + 2.6e8 * relaxed(ts / 110, 0.377, -1.0)
+    return ts, ys * np.random.default_rng(0).normal(1, 0.01, rows)
