@@ -4,11 +4,13 @@ import argparse
 
 import jax
 
-from benchmarks import comparison, engines, fitting, footprint, speed
+from benchmarks import adaptive, comparison, engines, first_calls, fitting, footprint, speed
 from benchmarks.harness import RESULTS
 
 SECTIONS = {
     "peers": comparison.tables,
+    "first": first_calls.tables,
+    "adaptive": adaptive.tables,
     "speed": speed.tables,
     "engines": engines.tables,
     "footprint": footprint.tables,
