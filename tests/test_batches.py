@@ -22,6 +22,7 @@ def member(y0, alpha):
     return sol.ys[-1], sol.success
 
 
+@pytest.mark.slow
 def test_a_failed_member_spoils_no_other():
     single = jax.jit(jax.value_and_grad(member, (0, 1), has_aux=True))
     (values, success), slopes = jax.jit(jax.vmap(single, (0, None)))(STARTS, 0.7)
@@ -88,6 +89,7 @@ assert np.allclose(jfde.sweep(lambda x: 2 * x, alphas[:7]), 2 * alphas[:7])
     problems.run_python(SWEEP.format(launch="", count=12) + code, XLA_FLAGS=flags)
 
 
+@pytest.mark.slow
 def test_sweep_across_two_processes(tmp_path):
     # Gloo picks its own interface, so the test gives it a namespace with nothing but loopback.
     isolate = ["unshare", "--map-root-user", "--net", "--uts", "sh", "-c"]

@@ -59,6 +59,7 @@ def test_derivatives_of_the_mittag_leffler_solution(lam):
             assert_close(actual[:, 1], expected[:, 1], 1e-3)
 
 
+@pytest.mark.slow
 def test_hessian():
     def loss(x):
         return jfde.solve(jfde.Problem(x[0], 1, x[1] / 2, problems.linear, x[1] / 2), 1, 512).ys[-1]

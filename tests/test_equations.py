@@ -63,6 +63,7 @@ def test_six_terms():
     assert error(sol.ys, np.sqrt(2) * np.sin(sol.ts + np.pi / 4)) < 1e-4
 
 
+@pytest.mark.slow
 def test_multiterm_with_traced_orders():
     """The forcing is that of y = 1 + t^2.5 at any orders, so y must not depend on them."""
     coefficients = np.array([0.5, 2.0, 1.0, -0.3])
@@ -123,6 +124,7 @@ def test_defective_matrix():
     assert error(sol.ys[:, 0], scale * mittag_leffler(-2 * scale, 0.6, 0.6) / 0.6) < 1e-5
 
 
+@pytest.mark.slow
 def test_allen_cahn_converges_at_second_order():
     problem = problems.allen_cahn(256)
     study = jfde.convergence_study(problem, 1.0, (64, 128))

@@ -35,6 +35,7 @@ def test_an_exponential_has_order_one():
     assert faster.params["alpha"] == 1 and "dy0" in faster.summary()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_nothing_recompiles(compilations):
     jfde.fit(relaxation, START, TS, YS)
     compilations.clear()
@@ -95,6 +96,7 @@ def test_scales_from_micro_to_giga_and_parameters_that_act_as_one():
     assert not result.success and "tell them apart" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system_from_one_component():
     def exact(t):
         return jnp.stack([1 + t**0.7, 2 - t**1.4 / 2])

@@ -55,7 +55,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-8])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5, pytest.param(1e-8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 def test_tolerance_is_met(name, rtol):
     problem, t1, exact, method = CASES[name]

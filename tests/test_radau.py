@@ -117,6 +117,7 @@ def heat(size):
     return problem, relaxed(1.0, 0.6, -rate) * mode
 
 
+@pytest.mark.slow
 def test_stiffness_in_f_alone_is_solved_or_refused(monkeypatch):
     problem, exact = heat(150)
     problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
