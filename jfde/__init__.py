@@ -2,21 +2,30 @@
 
 import importlib as _importlib
 import sys as _sys
+import threading as _threading
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from jfde.public import *  # noqa: F403
 
 
+_loading = _threading.local()
+
+
 def _load() -> dict[str, _typing.Any]:
-    public = _importlib.import_module("jfde.public")
+    """Python's import lock makes other threads wait until the names are all there."""
+    _loading.under_way = True
+    try:
+        public = _importlib.import_module("jfde.public")
+    finally:
+        _loading.under_way = False
     globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
     return globals()
 
 
 def __getattr__(name: str) -> _typing.Any:
     """The public names are loaded on first use, so that `jfde --help` need not wait for JAX."""
-    if "jfde.public" not in _sys.modules and name in _load():
+    if not getattr(_loading, "under_way", False) and name in _load():
         return globals()[name]
     raise AttributeError(f"module 'jfde' has no attribute {name!r}")
 

@@ -1,11 +1,14 @@
-"""Imports run one way, down the map in docs/code.md."""
+"""Imports run one way, down the map in docs/code.md, and names mean one thing."""
 
 import ast
+import collections
+import re
 from pathlib import Path
 
 import jfde
 
 ROOT = Path(jfde.__file__).parent
+SOURCES = {path.relative_to(ROOT): path.read_text() for path in ROOT.rglob("*.py")}
 # Folders on one level may not import each other.
 LEVELS = [
     {"__main__"},
@@ -19,12 +22,17 @@ LEVELS = [
     {"equations"},
     {"numerics"},
     {"support"},
+    {"tracing"},
 ]
 DEPTH = {name: depth for depth, level in enumerate(LEVELS) for name in level}
+INTERNALS = re.compile(
+    r"jax\.(core|extend|interpreters|_src)\b|from jax import .*\b(core|extend|interpreters)\b"
+    r"|jaxpr|\.eqns\b|\.primitive\b|\.aval\b|tracing\.(listing|replay)\b"
+)
 
 
-def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imported_folders(source):
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.module == "jfde":
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("jfde."):
@@ -32,9 +40,21 @@ def imported_folders(path):
 
 
 def test_imports_point_down():
-    for path in ROOT.rglob("*.py"):
-        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        assert all(name == own or DEPTH[name] > DEPTH[own] for name in imported_folders(path)), path
+    for path, source in SOURCES.items():
+        own = path.parts[0].removesuffix(".py")
+        names = imported_folders(source)
+        assert all(name == own or DEPTH[name] > DEPTH[own] for name in names), path
+
+
+def test_one_folder_knows_the_internals_of_jax():
+    assert {path.parts[0] for path, text in SOURCES.items() if INTERNALS.search(text)} == {
+        "tracing"
+    }
+
+
+def test_no_class_name_means_two_things():
+    names = re.findall(r"^class _?(\w+)", "\n".join(SOURCES.values()), re.MULTILINE)
+    assert not [name for name, count in collections.Counter(names).items() if count > 1]
 
 
 def test_the_map_names_every_module():

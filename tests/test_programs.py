@@ -12,8 +12,8 @@ from jax import lax
 from problems import relaxed
 
 import jfde
-from jfde.support import programs
-from jfde.support.tracing import trace
+from jfde.tracing import programs
+from jfde.tracing.traced import trace
 
 RATE = 1.0
 TABLE = np.ones(2)

@@ -11,7 +11,7 @@ from jfde.imex.scheme import corrections, integrals
 from jfde.imex.scheme.history import History
 from jfde.imex.scheme.mesh import graded_mesh
 from jfde.numerics.inversion import invert
-from jfde.support.precision import standard_arithmetic
+from jfde.tracing.context import standard_arithmetic
 
 LAGS = np.array([0, 1, 2, 7, 31, 32, 33, 1000, 12345, 10**5, 10**6])
 COUNT = 10**6 + 1

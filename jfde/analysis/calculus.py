@@ -17,7 +17,7 @@ from jfde.numerics.modes import Modes
 from jfde.numerics.quadrature import gamma, horner
 from jfde.support import inputs, memory
 from jfde.support.precision import check_precision
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 _PER_OCTAVE = 2.5
 _CHUNK_NUMBERS = 2**15  # of a chunk's amplitudes, which should stay in cache

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jfde.support import inputs, memory
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 _SERIES_RADIUS = 0.5
 _SERIES_TERMS = 64

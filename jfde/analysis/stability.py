@@ -18,7 +18,7 @@ from jfde.imex.scheme.history import History
 from jfde.imex.scheme.methods import IMEX, Method
 from jfde.support import drawing, inputs, memory
 from jfde.support.precision import real_dtype
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,8 @@ from jfde.analysis.powers import Powers, library
 from jfde.analysis.response import Drive, step_response
 from jfde.equations.signal import Signal
 from jfde.support import inputs, memory
-from jfde.support.precision import check_precision, standard_arithmetic
+from jfde.support.precision import check_precision
+from jfde.tracing.context import standard_arithmetic
 
 _BYTES_PER_TIME, _BYTES_PER_SAMPLE = 2**12, 2**15
 _ONE = Powers(np.ones(1), np.zeros(1))

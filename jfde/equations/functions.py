@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jfde.support import foreign, inputs
-from jfde.support.tracing import Traced, trace_pure
+from jfde.tracing.traced import Traced, trace_pure
 
 Function = Callable[..., Any]
 

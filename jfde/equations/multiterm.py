@@ -33,10 +33,12 @@ class MultiTerm(Equation):
         numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))
         field = read_field(self.f, self.args, self.initial[0], any(map(np.iscomplexobj, numbers)))
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
-        return Snapshot(_Terms(self.orders, self.coefficients, self.initial), field, schedule)
+        return Snapshot(
+            _SeveralTerms(self.orders, self.coefficients, self.initial), field, schedule
+        )
 
 
-class _Terms(NamedTuple):
+class _SeveralTerms(NamedTuple):
     """The unknowns are the m whole derivatives y, y', ... and one w_i = D^(a_i) y per term.
 
     Each w_i is a fractional integral of the next whole derivative, or of the highest term if none

@@ -83,7 +83,7 @@ def _read_order(alpha: Function, args: Any, layout: Layout) -> Reading:
     return read("alpha", orders, args, a_time())[0]
 
 
-class _Terms(NamedTuple):
+class _SingleTerm(NamedTuple):
     alpha: Any
     y0: Any
     lam: Any
@@ -108,7 +108,7 @@ class _Terms(NamedTuple):
         return System(alpha, y0, lam, field, jnp.all((alpha > 0) & (alpha <= 1)), layout)
 
 
-def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _Terms:
+def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _SingleTerm:
     state = as_state("y0", y0)
     layout = Layout.of(state)
     if callable(alpha) and dy0 is not None:
@@ -116,7 +116,7 @@ def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _Terms:
     alpha = layout.per_component("alpha", 1.0 if callable(alpha) else aligned(alpha, y0))
     _check_orders(alpha, dy0 is not None)
     dy0 = None if dy0 is None else layout.per_component("dy0", aligned(dy0, y0))
-    return _Terms(alpha, state, _linear_part(aligned(lam, y0), y0, layout), dy0)
+    return _SingleTerm(alpha, state, _linear_part(aligned(lam, y0), y0, layout), dy0)
 
 
 def _check_orders(alpha: Any, has_dy0: bool) -> None:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jfde.tracing.context import is_traced
 
 
 class Status(enum.IntEnum):
@@ -158,7 +159,7 @@ class Result(eqx.Module):
     @property
     def message(self) -> str:
         """The cause and the remedy; for a batch, those of its first failure."""
-        time = lax.stop_gradient(self.time) if isinstance(self.time, jax.core.Tracer) else self.time
+        time = lax.stop_gradient(self.time) if is_traced(self.time) else self.time
         codes, times = (np.ravel(x) for x in np.broadcast_arrays(self.code, time))
         first = int(np.argmax(codes != Status.SUCCESS))
         messages = _ADAPTIVE_MESSAGES if self.adaptive else _MESSAGES
@@ -194,7 +195,7 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         known = isinstance(self.code, Array | np.ndarray)
-        if not known or isinstance(self.code, jax.core.Tracer):
+        if not known or is_traced(self.code):
             return f"Result({self.code})"
         return self.message
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jfde.support import inputs
-from jfde.support.precision import roundoff, standard_arithmetic
+from jfde.support.precision import roundoff
+from jfde.tracing.context import standard_arithmetic
 
 
 class Signal(eqx.Module):

@@ -10,8 +10,8 @@ from jax import Array
 
 from jfde.support import foreign, inputs
 from jfde.support.precision import real_dtype, roundoff
-from jfde.support.programs import compiled
-from jfde.support.tracing import Traced
+from jfde.tracing.programs import compiled
+from jfde.tracing.traced import Traced
 
 Box = tuple[np.ndarray, np.ndarray]
 

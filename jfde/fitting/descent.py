@@ -15,8 +15,8 @@ from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
 from jfde.fitting.search import Minimum, Tick, onto_bounds
 from jfde.support.precision import real_dtype, roundoff, strongly_typed
-from jfde.support.programs import compiled
-from jfde.support.tracing import Traced, trace
+from jfde.tracing.programs import compiled
+from jfde.tracing.traced import Traced, trace
 
 _PATIENCE = 50  # iterations without progress that end a fit
 _STEPS_BACK = 30

@@ -17,7 +17,7 @@ from jfde.fitting.observation import Observer
 from jfde.fitting.parameters import Packing
 from jfde.support import inputs
 from jfde.support.precision import real_dtype
-from jfde.support.tracing import Traced, trace
+from jfde.tracing.traced import Traced, trace
 
 Model = Callable[[Any], Any]
 

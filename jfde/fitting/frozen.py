@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.functions import traceable
-from jfde.support.programs import compiled
-from jfde.support.tracing import Traced, trace_pure
+from jfde.tracing.programs import compiled
+from jfde.tracing.traced import Traced, trace_pure
 
 
 class Frozen:

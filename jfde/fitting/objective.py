@@ -14,8 +14,8 @@ from jfde.equations.times import Times
 from jfde.fitting.data import Data
 from jfde.fitting.experiments import Study
 from jfde.fitting.resolution import OnMesh, Resolution
-from jfde.support.programs import compiled
-from jfde.support.tracing import Traced
+from jfde.tracing.programs import compiled
+from jfde.tracing.traced import Traced
 
 _COLUMNS_AT_ONCE = 16
 

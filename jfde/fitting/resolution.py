@@ -28,7 +28,7 @@ class OnMesh(eqx.Module):
 
 class Adaptive(eqx.Module):
     solver: Solver
-    setup: radau.Setup = eqx.field(static=True)
+    setup: radau.Settings = eqx.field(static=True)
 
     def __call__(self, equation: Snapshot, times: Times) -> Solution:
         return self.solver.run(self.setup, equation, times)
@@ -55,7 +55,7 @@ class Resolution:
         if isinstance(method, radau.Radau):
             tolerance = adaptive_tolerance(self.rtol, self.atol, _RTOL)
             solver = Solver(method, tolerance, MOST_STEPS, self.max_bytes, None)
-            return Adaptive(solver, solver.setup(equation, times))
+            return Adaptive(solver, solver.settings(equation, times))
         if has_tolerance:
             raise ValueError("In a fit, rtol and atol need method=jfde.Radau(). Or pass steps.")
         asked = request.Request(equation, times, method, None, engine, None, self.max_bytes)

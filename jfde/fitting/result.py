@@ -16,7 +16,7 @@ from jfde.fitting.experiments import Study
 from jfde.fitting.parameters import Packing
 from jfde.support import drawing, inputs
 from jfde.support.precision import real_dtype
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ from jfde.imex.safeguards.resolution import or_lost_pulse, or_unresolved
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.trajectory import MeshTrajectory
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 
 @compiled

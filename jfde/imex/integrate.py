@@ -21,8 +21,8 @@ from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.numerics.directions import Directions
 from jfde.numerics.perturbation import contained, sealed, split_perturbed, unchanged
-from jfde.support.precision import standard_arithmetic
 from jfde.support.progress import Report
+from jfde.tracing.context import standard_arithmetic
 
 _FEW_INPUTS = 2  # whose Jacobian, found forwards, spares reverse mode the transposed engines
 

@@ -20,7 +20,7 @@ from jfde.imex.scheme.mesh import Mesh
 from jfde.numerics import singularity
 from jfde.support import inputs
 from jfde.support.memory import TooLargeError
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 _FIRST_STEPS = 256
 _REFINEMENT = 4  # a coarse ladder, since every rung is compiled

@@ -12,7 +12,7 @@ from jfde.equations.state import Layout
 from jfde.imex.safeguards.pulses import Pulses
 from jfde.imex.scheme.mesh import Mesh
 from jfde.support.precision import roundoff
-from jfde.support.programs import compiled
+from jfde.tracing.programs import compiled
 
 
 class MeshTrajectory(Trajectory):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.support.precision import standard_arithmetic
+from jfde.tracing.context import standard_arithmetic
 
 _ELIMINATION_SIZE = 16  # larger matrices go to LAPACK one at a time
 

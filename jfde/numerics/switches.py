@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.numerics.perturbation import following_root
-from jfde.numerics.staging import Operations, split
 from jfde.support.batching import any_member
-from jfde.support.listing import Operation, opens_all_calls
 from jfde.support.precision import roundoff
-from jfde.support.replay import Slots, run_operations
-from jfde.support.tracing import trace
+from jfde.tracing.listing import Operation, opens_all_calls
+from jfde.tracing.replay import Slots, run_operations
+from jfde.tracing.staging import Operations, split
+from jfde.tracing.traced import trace
 
 _CELLS = 32
 _COMPARING = ("lt", "le", "gt", "ge")

@@ -22,7 +22,7 @@ class Radau:
 
 
 @dataclasses.dataclass(frozen=True)
-class Setup:
+class Settings:
     check: bool
     octaves: int  # from the interval down to the shortest step
     kept: int  # steps, for `evaluate`

@@ -15,15 +15,15 @@ from jfde.equations.result import Result, Status
 from jfde.equations.solution import Solution, Trajectory
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times, earliest_output
-from jfde.radau.derivatives import integrate
-from jfde.radau.dynamics import Packing, Task
-from jfde.radau.method import Radau, Setup
-from jfde.radau.record import Record, clipped
-from jfde.radau.tableau import STAGES
+from jfde.radau.method import Radau, Settings
+from jfde.radau.scheme.dense_output import DenseOutput, clipped
+from jfde.radau.scheme.dynamics import Inputs, StateMap
+from jfde.radau.scheme.tableau import STAGES
+from jfde.radau.sensitivity.rules import integrate
 from jfde.support import inputs, memory
 from jfde.support.precision import real_dtype, roundoff
-from jfde.support.programs import compiled
 from jfde.support.progress import Report
+from jfde.tracing.programs import compiled
 
 DEFAULT_OUTPUTS = 1024
 _KEPT_STEPS, _KEPT_BYTES = 1024, 2**24  # for `evaluate`, which solves again beyond them
@@ -43,19 +43,23 @@ class Solver(eqx.Module):
         self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
     ) -> Solution:
         """Solve without raising. Without `ts`, the outputs end so many equal `intervals`."""
-        return self.run(self.setup(problem, times, intervals), problem, times, intervals)
+        return self.run(self.settings(problem, times, intervals), problem, times, intervals)
 
-    def run(self, setup: Setup, problem: Snapshot, times: Times, intervals: int = 0) -> Solution:
+    def run(
+        self, settings: Settings, problem: Snapshot, times: Times, intervals: int = 0
+    ) -> Solution:
         limit, intervals = np.int32(min(self.max_steps, 2**30)), intervals * (times.ts is None)
         ts, ys, result, stats, firings, kept = _solve(
-            setup, problem, times, intervals, self.tolerance, limit
+            settings, problem, times, intervals, self.tolerance, limit
         )
-        t0, t1, record = kept
+        t0, t1, dense = kept
         return Solution(
-            ts, ys, result, stats, firings, _Steps(t0, t1, result, record, problem, self)
+            ts, ys, result, stats, firings, _Steps(t0, t1, result, dense, problem, self)
         )
 
-    def setup(self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS) -> Setup:
+    def settings(
+        self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
+    ) -> Settings:
         problem.schedule.check_start(times.t0)
         outputs = intervals + 1 if times.ts is None else len(times.ts)
         octaves = _octaves(problem, earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS))
@@ -73,7 +77,7 @@ class Solver(eqx.Module):
             int(min(room * (4096 + 64 * stops), room * 2**28 / row) + 16) if problem.lag else 0
         )
         firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
-        return Setup(self.method.check, octaves, kept, remembered, firings, self.report)
+        return Settings(self.method.check, octaves, kept, remembered, firings, self.report)
 
 
 def _octaves(problem: Snapshot, earliest: float) -> int:
@@ -88,7 +92,7 @@ def _octaves(problem: Snapshot, earliest: float) -> int:
 
 @functools.partial(compiled, hoisted=True)
 def _solve(
-    setup: Setup,
+    settings: Settings,
     problem: Snapshot,
     times: Times,
     intervals: int,
@@ -104,28 +108,28 @@ def _solve(
     slack = 4 * roundoff() * (abs(t0) + abs(t1))
     inside = (ts >= t0 - slack) & (ts <= t1 + slack)
     rising = clipped(ts if order is None else ts[order], t0, t1)
-    task = Task(problem, t0, t1, rising, tolerance, max_steps * jnp.all(inside))
-    (ys, ends), verdict = integrate(setup, jax.tree.map(jnp.asarray, task))
-    known = jnp.where(jnp.all(inside), verdict.known, 0)
+    task = Inputs(problem, t0, t1, rising, tolerance, max_steps * jnp.all(inside))
+    (ys, ends), report = integrate(settings, jax.tree.map(jnp.asarray, task))
+    known = jnp.where(jnp.all(inside), report.known, 0)
     # Added and not selected, so that the derivative of a lost value is lost too.
     is_known = (np.arange(len(ts)) < known)[:, None]
-    ys = jnp.where(is_known | (verdict.code != 0), ys, 0) + jnp.where(is_known, 0, jnp.nan)
+    ys = jnp.where(is_known | (report.code != 0), ys, 0) + jnp.where(is_known, 0, jnp.nan)
     if order is not None:
         ys = jnp.zeros_like(ys).at[order].set(ys, unique_indices=True)
-    code = jnp.where(jnp.all(inside), verdict.code, Status.INVALID_INPUT).astype(int)
-    if setup.report:
-        setup.report(jnp.ones(()))
+    code = jnp.where(jnp.all(inside), report.code, Status.INVALID_INPUT).astype(int)
+    if settings.report:
+        settings.report(jnp.ones(()))
     layout = problem.field.layout
-    states = layout.unravel(Packing(layout, 1).flat(ys))
+    states = layout.unravel(StateMap(layout, 1).flat(ys))
     result = Result(code, ends[-1], adaptive=True)
-    return ts, states, result, _stats(verdict), ends[:-1], (t0, t1, verdict.record)
+    return ts, states, result, _stats(report), ends[:-1], (t0, t1, report.dense)
 
 
-def _stats(verdict: Any) -> dict[str, Array]:
+def _stats(report: Any) -> dict[str, Array]:
     counts = dict.fromkeys(["picard_iterations", "marched_windows", "windows"], 0)
-    counts |= {"steps": verdict.steps, "nodes": STAGES * verdict.steps + 1}
+    counts |= {"steps": report.steps, "nodes": STAGES * report.steps + 1}
     stats = {name: jnp.asarray(count).astype(int) for name, count in counts.items()}
-    return stats | {"error_estimate": verdict.estimate}
+    return stats | {"error_estimate": report.estimate}
 
 
 class _Steps(Trajectory):
@@ -134,14 +138,14 @@ class _Steps(Trajectory):
     t0: Array
     t1: Array
     result: Result
-    record: Record
+    dense: DenseOutput
     problem: Snapshot
     solver: Solver
 
     def at(self, ts: Array) -> Any:
         if not inputs.is_traced((self, ts)):
             states, is_complete = _look_up(
-                self.record, self.problem.field.layout, self.result.time, ts
+                self.dense, self.problem.field.layout, self.result.time, ts
             )
             if is_complete:
                 return states
@@ -164,10 +168,10 @@ class _Steps(Trajectory):
 
 
 @compiled
-def _look_up(record: Record, layout: Any, end: Array, ts: Array) -> tuple[Any, Array]:
-    rows, found = record.at(ts.ravel())
+def _look_up(dense: DenseOutput, layout: Any, end: Array, ts: Array) -> tuple[Any, Array]:
+    rows, found = dense.at(ts.ravel())
     rows = jnp.where((ts.ravel() <= end)[:, None], rows, jnp.nan)
     is_complete = jnp.all((found & jnp.isfinite(rows[:, 0])) | (ts.ravel() > end))
     return layout.unravel(
-        Packing(layout, 1).flat(rows).reshape(*ts.shape, layout.size)
+        StateMap(layout, 1).flat(rows).reshape(*ts.shape, layout.size)
     ), is_complete

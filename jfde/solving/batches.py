@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.support.tracing import Program, Traced
+from jfde.tracing.traced import Program, Traced
 
 _BATCH_BYTES = 2**24  # of a batch's largest array; more only falls out of cache
 _LARGEST_BATCH = 64

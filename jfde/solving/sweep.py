@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jfde.equations.raising import unwrapped
 from jfde.solving.workers import AXIS, on_cores, on_devices
 from jfde.support import foreign, inputs, memory
-from jfde.support.compiler import is_eager
-from jfde.support.tracing import trace
+from jfde.tracing.context import is_eager
+from jfde.tracing.traced import trace
 
 
 def sweep(

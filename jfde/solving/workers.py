@@ -13,11 +13,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfde.solving.batches import batches_lapack, in_batches, padded
-from jfde.support import compiler, inputs
+from jfde.support import inputs
 from jfde.support.precision import real_dtype
-from jfde.support.programs import compiled
 from jfde.support.progress import Bar
-from jfde.support.tracing import Traced
+from jfde.tracing import compiler
+from jfde.tracing.programs import compiled
+from jfde.tracing.traced import Traced
 
 AXIS = "members"
 _SPLIT = PartitionSpec(AXIS)

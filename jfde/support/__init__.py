@@ -1,1 +1,1 @@
-"""Argument checks, compiled programs, progress and drawing: nothing here is a method."""
+"""Argument checks, progress and drawing: nothing here is a method."""

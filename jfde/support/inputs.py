@@ -13,13 +13,9 @@ import numpy as np
 
 from jfde.support import foreign
 from jfde.support.precision import complex_dtype, real_dtype
+from jfde.tracing.context import is_traced as is_traced
 
 Numbers = np.ndarray | jax.Array
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is known only when the compiled program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_scalar(value: Any) -> bool:

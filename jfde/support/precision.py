@@ -1,10 +1,8 @@
-"""The floating-point type that jfde works in, and the JAX settings that its arithmetic assumes."""
+"""The floating-point type that jfde works in."""
 
-import contextlib
 import functools
 import gc
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -49,17 +47,6 @@ def _warn_once() -> None:
         'your program with: jax.config.update("jax_enable_x64", True)',
         stacklevel=4,
     )
-
-
-@contextlib.contextmanager
-def standard_arithmetic() -> Iterator[None]:
-    """Trace with NumPy's promotion rules and exact matrix products, whatever the caller has set."""
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.default_matmul_precision("highest"),
-    ):
-        yield
 
 
 def strongly_typed(state: Any) -> Any:

@@ -20,7 +20,7 @@ from jfde.imex.engines.picard import Equations, Guess, Map, picard
 from jfde.imex.engines.predictor import Forecast
 from jfde.imex.scheme.window import Window
 from jfde.numerics.perturbation import split_perturbed, unchanged
-from jfde.support.precision import standard_arithmetic
+from jfde.tracing.context import standard_arithmetic
 
 
 class Effort(NamedTuple):

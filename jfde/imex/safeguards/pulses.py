@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jfde.equations.system import System
 from jfde.numerics.newton import as_real
-from jfde.numerics.staging import Staged
 from jfde.numerics.switches import Switches, switches_of
 from jfde.support.precision import roundoff
+from jfde.tracing.staging import Staged
 
 Forces = Callable[[Array], Array]
 """f at a vector of positions, counted in steps from t0, for one fixed state."""
@@ -70,7 +70,7 @@ def _between(forces: Forces, steps: int, samples: int, least: Array) -> Array:
     return jnp.min(jnp.where(lost, np.arange(steps), jnp.inf))
 
 
-class _Search(NamedTuple):
+class _PulseSearch(NamedTuple):
     time: Array
     edge: Array  # the position of the latest discontinuity
     found: Pulses
@@ -82,7 +82,7 @@ def _at_switches(
 ) -> Pulses:
     nudge = 16 * roundoff() * (abs(t0) + abs(t1))
 
-    def visit(search: _Search) -> _Search:
+    def visit(search: _PulseSearch) -> _PulseSearch:
         time = switches.first(search.time + nudge, t1 - nudge, nudge / 8)
         at = (time - t0) / h
         around = jnp.concatenate(
@@ -102,10 +102,10 @@ def _at_switches(
             ),
             jnp.minimum(search.found.narrow, jnp.where(is_spike, at, narrow)),
         )
-        return _Search(time, jnp.where(is_edge, at, search.edge), found, search.visited + 1)
+        return _PulseSearch(time, jnp.where(is_edge, at, search.edge), found, search.visited + 1)
 
     never = jnp.array(jnp.inf)
-    start = _Search(t0, -never, Pulses(never, never), jnp.int32(0))
+    start = _PulseSearch(t0, -never, Pulses(never, never), jnp.int32(0))
     return lax.while_loop(
         lambda s: (s.time < t1) & (s.visited < _MOST_SWITCHES), visit, start
     ).found

@@ -14,7 +14,7 @@ from jfde.imex.scheme.history import History, Past
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.imex.scheme.window import Scheme, Stepper, Window
-from jfde.numerics.staging import Staged
+from jfde.tracing.staging import Staged
 
 
 class Grid(eqx.Module):

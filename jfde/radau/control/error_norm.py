@@ -1,0 +1,127 @@
+"""Measuring the error of a step against the tolerance."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.radau.scheme.dynamics import Dynamics, StateMap
+from jfde.radau.scheme.tableau import STAGES, TO_LEGENDRE, combine
+from jfde.support.precision import roundoff
+
+DIRECTIONS = "jfde_directions"  # the axis of `vmap` along which tangents lie
+_FIELD = 16  # entries of a leaf from which they are taken to share their rounding errors
+
+
+class Magnitudes(NamedTuple):
+    """What each unknown has been so far."""
+
+    peak: Array
+    area: Array  # under its size
+    crossed: Array
+
+    @classmethod
+    def start(cls, state_map: StateMap, u: Array) -> "Magnitudes":
+        return cls(state_map.sizes(u), jnp.zeros_like(u), jnp.zeros(len(u), bool))
+
+    def after(self, state_map: StateMap, u: Array, end: Array, h: Array) -> "Magnitudes":
+        size = state_map.sizes(end)
+        crossed = (u * end < 0) if state_map.parts == 1 else self.crossed
+        return Magnitudes(
+            jnp.maximum(self.peak, size), self.area + h * size, self.crossed | crossed
+        )
+
+    def floor(self, elapsed: Array) -> Array:
+        """The least that counts as its size: its mean if it has passed through zero, and else the
+        level to which rounding lets it decay."""
+        mean = jnp.where(self.crossed, self.area / elapsed, 0)
+        return jnp.maximum(mean, roundoff() * self.peak)
+
+
+def rounding_level(state_map: StateMap, sizes: Array, peak: Array) -> Array:
+    """The error that rounding alone leaves in unknowns of these sizes, along the last axis.
+
+    The entries of a field are mixed by sums and transforms. Elsewhere only those are taken for
+    noise that have never risen above that of the largest.
+    """
+    entries = [math.prod(shape) for shape in state_map.layout.shapes]
+    largest = jnp.max(sizes, axis=-1, keepdims=True)
+    levels = jnp.where(peak < 64 * roundoff() * largest, largest, sizes)
+    if max(entries) >= _FIELD:
+        ends = np.cumsum(entries)[:-1] * (sizes.shape[-1] // state_map.layout.size)
+        leaves = zip(jnp.split(levels, ends, axis=-1), entries, strict=True)
+        shared = [_largest(leaf) if count >= _FIELD else leaf for leaf, count in leaves]
+        levels = jnp.concatenate(shared, axis=-1)
+    return 8 * roundoff() * levels + jnp.finfo(sizes.dtype).tiny / roundoff() ** 2
+
+
+def _largest(leaf: Array) -> Array:
+    return jnp.broadcast_to(jnp.max(leaf, axis=-1, keepdims=True), leaf.shape)
+
+
+class ErrorNorm(NamedTuple):
+    """The error allowed in one step."""
+
+    state_map: StateMap
+    rtol: Array
+    atol: Array
+    start: Array
+    floor: Array
+    peak: Array
+
+    @classmethod
+    def of(
+        cls, dynamics: Dynamics, strictness: Array, u: Array, magnitudes: Magnitudes, elapsed: Array
+    ) -> "ErrorNorm":
+        rtol, atol = (strictness * x for x in dynamics.tolerance)
+        return lax.stop_gradient(
+            cls(dynamics.state_map, rtol, atol, u, magnitudes.floor(elapsed), magnitudes.peak)
+        )
+
+    def sizes(self, increments: Array) -> Array:
+        own = self.state_map.sizes(self.start + increments[-1])
+        middle = self.state_map.sizes(self.start + increments[STAGES // 2])
+        return jnp.maximum(
+            jnp.maximum(own, middle), jnp.maximum(self.state_map.sizes(self.start), self.floor)
+        )
+
+    def allowed(self, increments: Array, share: Array | float = 1.0) -> Array:
+        """`share` of the tolerance, but no less than rounding leaves."""
+        sizes = self.sizes(increments)
+        return share * (self.atol + self.rtol * sizes) + rounding_level(
+            self.state_map, sizes, self.peak
+        )
+
+
+def top_coefficient(increments: Array) -> Array:
+    """The size of the highest Legendre term of a step. It bounds the error between the stages as
+    well as at the end, mostly by a wide margin."""
+    return abs(combine(TO_LEGENDRE[-1], increments))
+
+
+def error_of_tangents(norm: ErrorNorm, u: Array, increments: Array) -> Array:
+    """The error of the tangents that `jax.jvp` carries along, over a named axis of directions.
+
+    Steps that suit a solution at rest may be far too long for its derivative.
+    """
+    du, changes, increments = lax.stop_gradient(
+        (_tangent_of(u), _tangent_of(increments), increments)
+    )
+    sizes = jnp.maximum(abs(du), jnp.max(abs(du + changes), axis=0))
+    allowed = 10 * (norm.rtol * sizes + norm.allowed(increments))
+    error = jnp.max(top_coefficient(changes) / (allowed + 64 * roundoff() * jnp.max(sizes)))
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    return lax.pmax(jnp.where(jnp.all(jnp.isfinite(du)), error, 0), DIRECTIONS)
+
+
+@jax.custom_jvp
+def _tangent_of(x: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
+@_tangent_of.defjvp
+def _reveal(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return tangents[0], jnp.zeros_like(tangents[0])

@@ -1,0 +1,60 @@
+"""Keeping steps short enough for the modes that the equation does not damp.
+
+The method damps whatever it steps over. That is right for a stiff decay, but it would hide growth
+from a tiny amplitude, or a fast oscillation, from the error estimate and from a second solve too.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.radau.newton.matrix import LARGEST_DENSE
+from jfde.support.batching import when
+
+_RESOLVED = 4.0  # the largest h |s| for a mode exp(s t)
+_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.eigvals(matrix))
+
+
+def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest: Array) -> Array:
+    """The longest step that resolves every mode whose real part is above `slowest`.
+
+    `jacobian` is in blocks, and `scale` is h^alpha.
+    """
+    n = jacobian.shape[-1]
+    if n > LARGEST_DENSE:
+        return jnp.array(jnp.inf)
+    x, y = _eigenvalues(scale.reshape(-1, min(n, len(scale)), 1) * jacobian)
+    order = jnp.maximum(jnp.min(alpha), 1e-3)
+    angles, log_sizes = jnp.arctan2(abs(y), x) / order, jnp.log(x * x + y * y) / (2 * order)
+    rates = jnp.exp(jnp.minimum(log_sizes, 80)) * (jnp.cos(angles) - 1e-7 * (slowest > 0))
+    lasting = (angles < np.pi) & (rates > slowest * h)
+    return h * _RESOLVED * jnp.exp(-jnp.max(jnp.where(lasting, log_sizes, -jnp.inf)))
+
+
+def _eigenvalues(matrices: Array) -> tuple[Array, Array]:
+    """Their real and imaginary parts, which compile to a fraction of what complex numbers do."""
+    if matrices.shape[-1] == 1:
+        return matrices.ravel(), jnp.zeros(())
+    if matrices.shape[-1] == 2:
+        (a, b), (c, d) = jnp.moveaxis(matrices, 0, -1)
+        discriminant = ((a - d) / 2) ** 2 + b * c
+        roots, is_pair = np.array([[1], [-1]]) * jnp.sqrt(abs(discriminant)), discriminant < 0
+        return (a + d) / 2 + jnp.where(is_pair, 0, roots), jnp.where(is_pair, roots, 0)
+    values = _by_lapack(matrices)
+    return values.real, values.imag
+
+
+def _by_lapack(matrices: Array) -> Array:
+    # Gershgorin's discs clear most dissipative systems, at no cost.
+    diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
+    reach = jnp.max(diagonal - abs(diagonal) + jnp.sum(abs(matrices), axis=2))
+    none = jnp.zeros(diagonal.size, jnp.result_type(matrices, 1j))
+
+    def on_cpu() -> Array:
+        return when(
+            reach > 1, lambda: lax.map(_one_at_a_time, jnp.nan_to_num(matrices)).ravel(), none
+        )
+
+    # Elsewhere JAX finds eigenvalues on the host, which would stall every step.
+    return lax.platform_dependent(cpu=on_cpu, default=lambda: none)

@@ -1,0 +1,1 @@
+"""Where a step must end, and what happens there."""

@@ -1,0 +1,93 @@
+"""Finding where the condition of an event rises through zero, along the polynomial of a step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.equations.functions import Reading
+from jfde.numerics.perturbation import following_root
+from jfde.radau.scheme.dense_output import Polynomial
+from jfde.radau.scheme.dynamics import StateMap
+from jfde.support.precision import roundoff
+
+_CELLS = 32
+_MOST_ZOOMS = 400
+
+
+class Crossing(NamedTuple):
+    fraction: Array  # of the step; infinite if there is none
+    level: Callable[[Array], Array]  # the condition, at a fraction
+    noise: Array  # its rounding error: it must fall by more than this to fire again
+
+
+def first_crossing(
+    when: Reading, state_map: StateMap, polynomial: Polynomial, armed: Array
+) -> Crossing:
+    """`armed` says that the condition has been below zero since it last fired."""
+
+    def condition(t: Array, u: Array) -> Array:
+        return when(t, state_map.state(u))
+
+    def level(x: Array) -> Array:
+        return condition(
+            polynomial.anchor + (polynomial.offset + x * polynomial.length),
+            polynomial.at_fraction(x),
+        )
+
+    fixed_when, fixed = lax.stop_gradient((when, polynomial))
+    point = (fixed.anchor + fixed.offset, fixed.start)
+    # Signs that follow no pattern keep the terms of a difference from cancelling.
+    wiggle = (point[0], point[1] * np.cos(np.arange(len(point[1])) ** 2.0))
+    noise = (
+        32
+        * roundoff()
+        * abs(jax.jvp(lambda t, u: fixed_when(t, state_map.state(u)), point, wiggle)[1])
+    )
+    noise = jnp.nan_to_num(noise, posinf=0)
+    found = _scan(lambda x: lax.stop_gradient(level(x)), armed, noise)
+    inside = (found > 0) & (found <= 1)  # at the very start it is a jump that crossed
+    moving = following_root(level, jnp.where(inside, found, 1))
+    return Crossing(jnp.where(inside, moving, found), level, noise)
+
+
+class _Bracket(NamedTuple):
+    start: Array
+    width: Array
+    armed: Array  # at `start`
+    found: Array
+    zooms: Array
+
+
+def _scan(level: Callable[[Array], Array], armed: Array, noise: Array) -> Array:
+    """From left to right, zooming in on each cell that has a crossing or is bent enough to hide
+    a pair of them."""
+
+    def look(window: _Bracket) -> _Bracket:
+        xs = window.start + window.width * np.linspace(0, 1, _CELLS + 1)
+        values = jax.vmap(level)(xs)
+        first_below = jnp.argmax(jnp.append(values < -noise, True))
+        armed = window.armed | (np.arange(_CELLS + 1) >= first_below)
+        crosses = armed[:-1] & (values[1:] >= 0)
+        bends = jnp.pad(abs(jnp.diff(values, 2)), 1, mode="edge")
+        hides = jnp.minimum(abs(values[1:]), abs(values[:-1])) < jnp.maximum(bends[1:], bends[:-1])
+        suspect = crosses | (hides & (window.width > roundoff() ** 0.4))
+        cell, any_suspect = jnp.argmax(suspect), jnp.any(suspect)
+        found = jnp.where(any_suspect & (window.width < 64 * roundoff()), xs[cell + 1], jnp.inf)
+        start = jnp.where(any_suspect, xs[cell], xs[-1])
+        width = jnp.where(
+            any_suspect, window.width / _CELLS, jnp.minimum(window.width * _CELLS, 1 - start)
+        )
+        found = jnp.where(window.armed & (values[0] >= 0), xs[0], found)
+        return _Bracket(
+            start, width, armed[jnp.where(any_suspect, cell, _CELLS)], found, window.zooms + 1
+        )
+
+    def unfinished(window: _Bracket) -> Array:
+        return jnp.isinf(window.found) & (window.start < 1) & (window.zooms < _MOST_ZOOMS)
+
+    whole = _Bracket(jnp.zeros(()), jnp.ones(()), armed, jnp.array(jnp.inf), jnp.int32(0))
+    return lax.while_loop(unfinished, look, whole).found

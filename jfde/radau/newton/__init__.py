@@ -1,0 +1,1 @@
+"""The simplified Newton iteration on the stages."""

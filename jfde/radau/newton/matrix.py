@@ -1,0 +1,34 @@
+"""The approximate inverse that drives Newton's iteration on a step.
+
+In the eigenvectors of A the stages decouple, and each eigenvalue mu leaves mu^-alpha - h^alpha J.
+J is the whole Jacobian for a small system, and `lam` for a large one, where GMRES does the rest.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfde.numerics import blocks
+from jfde.radau.scheme.tableau import EIGENVALUES, FROM_EIGENVECTORS, TO_EIGENVECTORS, combine
+
+Map = Callable[[Array], Array]
+
+LARGEST_DENSE = 400  # unknowns, at which a step takes a fifth of a second
+
+
+class IterationMatrix(eqx.Module):
+    jacobian: Array  # in blocks
+    blocks: Array  # (eigenvalues, groups, n, n)
+
+    @classmethod
+    def of(cls, jacobian: Array, alpha: Array, scale: Array) -> "IterationMatrix":
+        """`alpha` and `scale` = h^alpha have one entry, or one per unknown."""
+        shifts = jnp.exp(-np.log(EIGENVALUES)[:, None] * alpha)
+        return cls(jacobian, blocks.shifted_inverse(shifts, scale, jacobian))
+
+    def __call__(self, residual: Array) -> Array:
+        decoupled = combine(TO_EIGENVECTORS, residual)
+        return combine(FROM_EIGENVECTORS, blocks.apply(self.blocks, decoupled)).real

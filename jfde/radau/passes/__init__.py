@@ -1,0 +1,1 @@
+"""Passes over the interval, and the global error between two of them."""

@@ -1,0 +1,132 @@
+"""Walking over the interval, as often as it takes for two passes to agree."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.equations.result import Status
+from jfde.radau.passes.agreement import disagreement
+from jfde.radau.passes.outputs import OutputBuffers, Values
+from jfde.radau.scheme.dense_output import DenseOutput
+from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.stepping.attempt import TangentControl
+from jfde.radau.stepping.state import RUNNING, LoopState, initial_state
+from jfde.radau.stepping.step import step
+from jfde.support.batching import any_member
+from jfde.support.precision import roundoff, strongly_typed
+
+_FIRST, _UNCHECKED = 3.0, 1.0  # the strictness of the first pass, with and without a second
+_TIGHTENING = 12.0  # from one pass to the one that checks it
+_LOOSEST = 1e-3  # relative tolerance of a step; beyond it, the estimates mean little
+_MOST_PASSES = 9
+# A coarse pass can fail in these ways where a finer one does not.
+_WORTH_CHECKING = (Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED)
+
+
+class PassReport(NamedTuple):
+    """All of a solve that has no derivative."""
+
+    code: Array
+    known: Array  # the number of outputs with a value
+    steps: Array
+    estimate: Array
+    strictness: Array
+    dense: DenseOutput
+
+
+def one_pass(
+    dynamics: Dynamics,
+    strictness: Array,
+    tangent_control: TangentControl | None,
+    wanted: Array,
+    number: Array,
+) -> tuple[Values, PassReport]:
+    def advance(carry: tuple[LoopState, OutputBuffers]) -> tuple[LoopState, OutputBuffers]:
+        old, log = carry
+        new, stride = step(dynamics, old, tangent_control)
+        _report(dynamics, number, old.time, new.time)
+        return new, log.after(dynamics, stride, old.stats, new.stats)
+
+    state = initial_state(dynamics, strictness)
+    state = state._replace(stats=state.stats._replace(code=jnp.where(wanted, state.stats.code, 0)))
+    state, log = lax.while_loop(
+        lambda s: any_member(s[0].is_running), advance, (state, OutputBuffers.empty(dynamics))
+    )
+    stats = state.stats
+    report = PassReport(stats.code, stats.written, stats.steps, stats.error, strictness, log.dense)
+    return log.values(dynamics, state), report
+
+
+def _report(dynamics: Dynamics, number: Array, before: Array, after: Array) -> None:
+    """The first two passes take most of the bar, and each further one half of the rest."""
+    if report := dynamics.settings.report:
+        done = (jnp.stack([before, after]) - dynamics.t0) / dynamics.span
+        if dynamics.settings.check:
+            done = 1 - 0.4**number * (1 - 0.6 * done)
+        percents = lax.stop_gradient(jnp.floor(99 * done))
+        lax.cond(any_member(percents[1] > percents[0]), report, lambda _: None, percents[1] / 100)
+
+
+class _Refinement(NamedTuple):
+    values: Values
+    report: PassReport
+    next_strictness: Array
+    passes: Array
+    unfinished: Array
+    lost: Array  # the first time at which the last two passes disagree
+
+
+def checked_passes(
+    dynamics: Dynamics, tangent_control: TangentControl | None
+) -> tuple[Values, PassReport]:
+    """One loop body serves all passes, so that the check costs no compilation."""
+    fixed = lax.stop_gradient(dynamics)
+    rtol = fixed.tolerance.rtol
+    first = jnp.minimum(_FIRST if fixed.settings.check else _UNCHECKED, _LOOSEST / rtol)
+    if not fixed.settings.check:
+        return one_pass(dynamics, first, tangent_control, jnp.array(True), jnp.int32(0))
+
+    def again(old: _Refinement) -> _Refinement:
+        values, report = one_pass(
+            dynamics, old.next_strictness, tangent_control, old.unfinished, old.passes
+        )
+        return _compared(fixed, old, values, report)
+
+    none, dense = jnp.int32(0), OutputBuffers.empty(fixed).dense
+    blank = PassReport(jnp.int32(RUNNING), none, none, jnp.zeros(()), first, dense)
+    start = _Refinement(
+        Values.blank(fixed), blank, first, none, jnp.array(True), jnp.array(jnp.inf)
+    )
+    values, report, *_, lost = lax.while_loop(lambda s: s.unfinished, again, strongly_typed(start))
+    is_lost = (report.code == 0) & jnp.isfinite(lost)
+    report = report._replace(
+        code=jnp.where(is_lost, jnp.int32(Status.ACCURACY_LOST), report.code),
+        known=jnp.where(is_lost, jnp.searchsorted(fixed.ts, lost).astype(jnp.int32), report.known),
+    )
+    return values._replace(end=jnp.where(is_lost, lost, values.end)), report
+
+
+def _compared(
+    dynamics: Dynamics, old: _Refinement, values: Values, report: PassReport
+) -> _Refinement:
+    known = jnp.minimum(report.known, old.report.known)
+    found = disagreement(dynamics, *lax.stop_gradient((values, old.values)), known)
+    both = (old.report.code == 0) & (report.code == 0)
+    (rtol, atol), strictness = dynamics.tolerance, report.strictness
+    tightest = 8 * roundoff() / (rtol + atol / jnp.where(found.size > 0, found.size, 1))
+    # If this pass cannot be within the tolerance either, checking it would be wasted. After such
+    # a leap, the gap says nothing of the pass that followed it.
+    leaps = both & (old.report.strictness < 1.01 * _TIGHTENING * strictness)
+    leap = jnp.where(leaps, jnp.clip(found.excess / 4, _TIGHTENING, 1e4), _TIGHTENING)
+    following = jnp.clip(strictness / leap, _TIGHTENING * tightest, strictness / _TIGHTENING)
+    can_tighten = (strictness > 1.01 * tightest) & (old.passes < _MOST_PASSES)
+    unfinished = jnp.where(
+        old.passes == 0,
+        jnp.any(report.code == np.array(_WORTH_CHECKING)),
+        (report.code == 0) & (~both | (found.excess > 1)) & can_tighten,
+    )
+    report = report._replace(estimate=jnp.where(both, found.gap, jnp.inf))
+    lost = jnp.where(both, found.time, dynamics.t0)
+    return _Refinement(values, report, following, old.passes + 1, unfinished, lost)

@@ -1,0 +1,1 @@
+"""The equations of one step, and the polynomial that solves them."""

@@ -1,0 +1,197 @@
+"""An equation as the adaptive method sees it: in real numbers, on one flat vector."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.equations.accuracy import Tolerance
+from jfde.equations.events import Trigger
+from jfde.equations.functions import Reading
+from jfde.equations.state import Layout
+from jfde.equations.system import Snapshot
+from jfde.numerics import blocks
+from jfde.numerics.modes import Modes
+from jfde.numerics.newton import as_real, from_real
+from jfde.numerics.switches import Switches, switches_of
+from jfde.radau.method import Settings
+from jfde.radau.scheme.history import Derivative, modes_for
+from jfde.tracing.staging import Staged
+
+JUMP = -1  # the kind of a stop that is no event
+
+
+class Inputs(NamedTuple):
+    """The inputs of a solve."""
+
+    problem: Snapshot
+    t0: Array
+    t1: Any
+    ts: Any  # rising
+    tolerance: Tolerance
+    max_steps: Array
+
+
+class StateMap(eqx.Module):
+    """Between the user's state and the vector, which has helper unknowns and real parts too."""
+
+    layout: Layout = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    @property
+    def parts(self) -> int:
+        return 1 if all(self.layout.real_leaves) else 2
+
+    def heads(self, u: Array) -> Array:
+        """The user's components, in real numbers, along the last axis."""
+        grouped = u.reshape(*u.shape[:-1], self.layout.size, self.width, self.parts)
+        return grouped[..., 0, :].reshape(*u.shape[:-1], self.layout.size * self.parts)
+
+    def flat(self, heads: Array) -> Array:
+        return from_real(heads, self.parts == 2)
+
+    def state(self, u: Array) -> Any:
+        return self.layout.unravel(self.flat(self.heads(u)))
+
+    def with_state(self, u: Array, state: Any) -> Array:
+        heads = as_real(self.layout.ravel(state).astype(self.layout.dtype))
+        grouped = u.reshape(-1, self.width, self.parts)
+        return grouped.at[:, 0].set(heads.reshape(-1, self.parts)).ravel()
+
+    def spread(self, per_unknown: Array) -> Array:
+        """One entry for each real number, or one for all, along the last axis."""
+        is_shared = per_unknown.shape[-1] == 1
+        return per_unknown if is_shared else jnp.repeat(per_unknown, self.parts, axis=-1)
+
+    def sizes(self, u: Array) -> Array:
+        """|u|, where both parts of a complex number have its size."""
+        if self.parts == 1:
+            return abs(u)
+        return jnp.repeat(abs(u).reshape(*u.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
+
+
+class Dynamics(eqx.Module):
+    """Everything about a solve that is known before its first step."""
+
+    settings: Settings = eqx.field(static=True)
+    state_map: StateMap
+    t0: Array
+    t1: Array
+    span: Array
+    ts: Array
+    tolerance: Tolerance
+    max_steps: Array
+    valid: Array
+    u0: Array
+    lam: Array
+    force: Staged  # of t, u, and with delays the lagged vectors
+    derivative: Derivative | None  # None if the order varies
+    order: Reading | None
+    switches: Switches | None
+    stops: Array  # the declared times in order, with t0 and t1 among them
+    kinds: Array  # of those: JUMP, or an index into `resets`
+    resets: tuple[Reading | None, ...]
+    watched: tuple[Trigger, ...]
+    delays: Array | None
+    history: Reading | None
+
+    def __init__(self, settings: Settings, task: Inputs) -> None:
+        problem, system = task.problem, task.problem.system()
+        self.settings, self.state_map = settings, StateMap(system.layout, system.width)
+        # The solution does not depend on how far it is followed, only the outputs do.
+        self.t1 = t1 = lax.stop_gradient(task.t1)
+        self.t0, self.span, self.ts = task.t0, lax.stop_gradient(t1 - task.t0), task.ts
+        self.tolerance, self.max_steps = lax.stop_gradient(task.tolerance), task.max_steps
+        self.delays, self.history = problem.lag or (None, None)
+        self.u0 = as_real(system.u0)
+        self.u0 = self.before_start(task.t0)
+        self.lam = _real_blocks(system.lam, self.state_map.parts)
+        self.order = problem.order
+        alpha = self.state_map.spread(system.alpha)[None]
+        self.derivative = Derivative.of(alpha, self.modes) if self.order is None else None
+
+        def force(t: Array, *us: Array) -> Array:
+            return as_real(system.f(t, *map(self.state_map.flat, us)))
+
+        self.force = Staged(force, task.t0, *self.at_rest(self.u0))
+        self.switches = switches_of(functools.partial(self._timed, force), task.t0, self.u0)
+        self.stops, self.kinds = _declared(problem, task.t0, t1)
+        self.resets = tuple(then for _, then in problem.schedule.timed)
+        self.watched = problem.schedule.watched
+        self.valid = system.valid & self._in_range()
+
+    @property
+    def modes(self) -> Modes:
+        return modes_for(self.settings.octaves)
+
+    @property
+    def shortest(self) -> Array:
+        return self.span * 2.0**-self.settings.octaves
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.resets or self.watched)
+
+    def at_rest(self, u: Array) -> tuple[Array, ...]:
+        """The arguments of `force` after t, for a solution that has always been `u`."""
+        return (u,) if self.delays is None else (u, jnp.tile(u, (len(self.delays), 1)))
+
+    def before_start(self, t: Array) -> Array:
+        return (
+            self.u0 if self.history is None else self.state_map.with_state(self.u0, self.history(t))
+        )
+
+    def orders(self, times: Array) -> Array:
+        """The orders at these times, as (1 or times, 1 or d)."""
+        if self.derivative is not None:
+            return self.derivative.alpha
+        assert self.order is not None
+        return self.state_map.spread(jax.vmap(self.order)(times))
+
+    def rate(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
+        """lam u + f."""
+        return blocks.apply(self.lam, u) + self.force.given(context, u, *lagged)
+
+    def _timed(self, force: Any, t: Array, u: Array) -> Any:
+        """Everything that the equation reads of the time."""
+        past = None
+        if self.delays is not None and self.history is not None:
+            past = jax.vmap(self.history)(jnp.minimum(t - self.delays, self.t0))
+        return force(t, *self.at_rest(u)), None if self.order is None else self.order(t), past
+
+    def _in_range(self) -> Array:
+        numbers = (self.span, self.u0, self.lam, self.stops, *self.tolerance)
+        valid = jnp.all(jnp.isfinite(jnp.concatenate([jnp.ravel(x) for x in numbers])))
+        valid &= (self.span > 0) & (jnp.minimum(*self.tolerance) >= 0) & (sum(self.tolerance) > 0)
+        valid &= ~jnp.any((self.stops < self.t0) & (self.kinds != JUMP))
+        return valid if self.delays is None else valid & jnp.all(self.delays > 0)
+
+
+def _real_blocks(lam: Array, parts: int) -> Array:
+    if parts == 1:
+        return lam
+    groups, n, _ = lam.shape
+    rotation = np.array([[0, -1], [1, 0]])[:, None]
+    real = (
+        lam.real[:, :, None, :, None] * np.eye(2)[:, None]
+        + lam.imag[:, :, None, :, None] * rotation
+    )
+    return real.reshape(groups, 2 * n, 2 * n)
+
+
+def _declared(problem: Snapshot, t0: Array, t1: Array) -> tuple[Array, Array]:
+    """Events come first among equal times, and each is followed by a plain stop, which outputs
+    the state after it. Whatever lies outside the interval is passed over."""
+    timed = [times for times, _ in problem.schedule.timed]
+    plain = [*timed, *problem.schedule.jumps, jnp.stack([t0, t1])]
+    counts = [*map(len, timed), sum(map(len, plain))]
+    kinds = np.repeat([*range(len(timed)), JUMP], counts).astype(np.int32)
+    times = jnp.concatenate(timed + plain)
+    if len(times) == 2:
+        return times, jnp.asarray(kinds)
+    order = jnp.argsort(lax.stop_gradient(times), stable=True)
+    return times[order], jnp.asarray(kinds)[order]

@@ -1,0 +1,165 @@
+"""Reverse mode for many inputs: the turns of a pass are undone one by one, from checkpoints.
+
+The stack of checkpoints has a fixed size. A long pass keeps fewer of its states and walks between
+them again, which costs little more than one further pass for each power of that size.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.numerics.directions import generic_change
+from jfde.radau.control.error_norm import DIRECTIONS, error_of_tangents
+from jfde.radau.passes.outputs import chunk_size, heads_of, over_chunks
+from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.stepping.state import LoopState, Statistics, initial_state
+from jfde.radau.stepping.step import StepOutput, step
+from jfde.support.batching import select
+
+_STACK_BYTES = 2**27
+_SLOTS = (12, 512)  # at least and at most
+_UNKNOWN = np.int32(2**30)  # the number of turns, until the pass has been walked once
+
+
+class _Snapshot(NamedTuple):
+    """A state, and a tangent of it, which keeps the steps short enough for derivatives."""
+
+    state: LoopState
+    probe: Any
+    turns: Array
+
+
+class _Tape(NamedTuple):
+    stack: _Snapshot
+    top: Array
+    target: Array  # the turn to undo next
+    tangent_error: Array  # that turn's
+
+
+def _real(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The leaves that have a derivative, and a function that puts the rest back."""
+    moving, fixed = eqx.partition(tree, eqx.is_inexact_array)
+    return moving, lambda moved: eqx.combine(moved, fixed)
+
+
+def pull_back(
+    build: Callable[[Any], Dynamics], inputs: Any, strictness: Array, weights: Any
+) -> Any:
+    """The gradient in `inputs` of the answer's sum with `weights`."""
+
+    def begin(inputs: Any) -> tuple[Any, Any]:
+        dynamics = build(inputs)
+        state = initial_state(dynamics, strictness)
+        return (_real(dynamics)[0], _real(state.path)[0]), (dynamics, state)
+
+    _, pull, (dynamics, state) = jax.vjp(begin, inputs, has_aux=True)
+    stir, probe = jax.jvp(lambda x: begin(x)[0], (inputs,), (generic_change(inputs),))[1]
+    first = _Snapshot(state, probe, jnp.int32(0))
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
+    slots = int(np.clip(_STACK_BYTES // size, *_SLOTS))
+    stack = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype).at[0].set(x), first)
+
+    def undo_one(loop: tuple[_Tape, Any]) -> tuple[_Tape, Any]:
+        tape = lax.while_loop(
+            lambda tape: tape.stack.turns[tape.top] < tape.target,
+            lambda tape: _pushed(tape, lambda saved: _forward(dynamics, stir, saved), slots),
+            loop[0],
+        )
+        state = jax.tree.map(lambda rows: rows[tape.top], tape.stack.state)
+        adjoint = _backward(dynamics, state, tape.tangent_error, weights, *loop[1])
+        return _Tape(
+            tape.stack, tape.top - 1, tape.target - 1, state.controller.tangent_error
+        ), adjoint
+
+    tape = _Tape(stack, jnp.int32(0), jnp.where(state.is_running, _UNKNOWN, -1), jnp.zeros(()))
+    zeros = jax.tree.map(jnp.zeros_like, (stir, probe))
+    return pull(lax.while_loop(lambda loop: loop[0].target >= 0, undo_one, (tape, zeros))[1])[0]
+
+
+def _forward(dynamics: Dynamics, stir: Any, saved: _Snapshot) -> _Snapshot:
+    (numbers, with_numbers), (path, with_path) = _real(dynamics), _real(saved.state.path)
+
+    def advance(numbers: Any, path: Any) -> tuple[Any, LoopState]:
+        state = step(
+            with_numbers(numbers), saved.state._replace(path=with_path(path)), error_of_tangents
+        )[0]
+        return _real(state.path)[0], state
+
+    def probed(_: Array) -> tuple[Any, LoopState]:
+        return jax.jvp(advance, (numbers, path), (stir, saved.probe), has_aux=True)[1:]
+
+    probe, state = jax.tree.map(
+        lambda x: x[0], jax.vmap(probed, axis_name=DIRECTIONS)(jnp.zeros(1))
+    )
+    return _Snapshot(state, probe, saved.turns + 1)
+
+
+def _pushed(tape: _Tape, forward: Callable[[_Snapshot], _Snapshot], slots: int) -> _Tape:
+    """The tape with one more checkpoint on the way to its target, or with that target found."""
+    saved = jax.tree.map(lambda rows: rows[tape.top], tape.stack)
+    gap, free = tape.target - saved.turns, slots - 1 - tape.top
+    stride = jnp.where(gap <= free, 1, -(-gap // ((free + 1) // 2)))
+    stride = jnp.where((tape.target == _UNKNOWN), jnp.where(2 * tape.top < slots, 1, gap), stride)
+    goal = saved.turns + stride
+    saved = lax.while_loop(lambda s: s.state.is_running & (s.turns < goal), forward, saved)
+    stack = jax.tree.map(lambda rows, x: rows.at[tape.top + 1].set(x), tape.stack, saved)
+    ended = (saved.turns - 1, saved.state.controller.tangent_error)
+    target, tangent_error = select(saved.state.is_running, (tape.target, tape.tangent_error), ended)
+    return _Tape(stack, tape.top + saved.state.is_running, target, tangent_error)
+
+
+def _backward(
+    dynamics: Dynamics, state: LoopState, tangent_error: Array, weights: Any, total: Any, later: Any
+) -> tuple[Any, Any]:
+    """From the adjoint of the path after a turn to that before it, adding to the `total`."""
+    (numbers, with_numbers), (path, with_path) = _real(dynamics), _real(state.path)
+
+    def advance(numbers: Any, path: Any) -> tuple[Any, Any]:
+        new, stride = step(
+            with_numbers(numbers), state._replace(path=with_path(path)), lambda *_: tangent_error
+        )
+        return (_real(new.path)[0], heads_of(dynamics, stride.polynomial), stride.end), (
+            stride,
+            new.stats,
+        )
+
+    _, pull, (stride, stats) = jax.vjp(advance, numbers, path, has_aux=True)
+    of_polynomial, of_ts = _from_outputs(dynamics, stride, state.stats, stats, weights[0], total.ts)
+    firing = np.arange(len(weights[1]) - 1)
+    fired = (firing >= state.stats.firings) & (firing < stats.firings)
+    of_end = jnp.sum(jnp.where(jnp.append(fired, stats.code == 0), weights[1], 0))
+    of_numbers, of_path = pull((later, of_polynomial, of_end))
+    total = eqx.tree_at(lambda total: total.ts, total, of_ts)
+    # A rejected attempt changed nothing, and may have met NaN.
+    return select(
+        stride.accepted, (jax.tree.map(jnp.add, total, of_numbers), of_path), (total, later)
+    )
+
+
+def _from_outputs(
+    dynamics: Dynamics,
+    stride: StepOutput,
+    old: Statistics,
+    new: Statistics,
+    weights: Array,
+    of_ts: Array,
+) -> tuple[Any, Array]:
+    polynomial, size = heads_of(dynamics, stride.polynomial), chunk_size(dynamics)
+
+    def gather(sums: tuple[Any, Array], start: Array, ts: Array) -> tuple[Any, Array]:
+        rows = start + np.arange(size)
+        own = jnp.where(
+            (rows < new.written)[:, None], weights[jnp.minimum(rows, len(weights) - 1)], 0
+        )
+        of_polynomial, of_own = jax.vjp(type(polynomial).at, polynomial, ts)[1](own)
+        return jax.tree.map(jnp.add, sums[0], of_polynomial), sums[1].at[rows].add(
+            of_own, mode="drop"
+        )
+
+    zeros = jax.tree.map(jnp.zeros_like, polynomial)
+    return over_chunks(dynamics, old.written, new.written, gather, (zeros, of_ts))

@@ -1,0 +1,1 @@
+"""One step: its attempt, its acceptance, and the choice of the next."""

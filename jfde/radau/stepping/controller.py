@@ -1,0 +1,75 @@
+"""Choosing the length of the next step, and a guess for its stages."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre as series
+
+from jfde.numerics.quadrature import horner
+from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.scheme.tableau import NODES, STAGES, TO_LEGENDRE, combine
+from jfde.radau.stepping.attempt import Attempt, StepResult
+from jfde.radau.stepping.state import Controller, Statistics, reach_from
+from jfde.support.precision import roundoff
+
+_MOST_GROWTH = 8.0
+_TREND = 0.6  # how much of the latest change in the ideal length is expected again
+_POWERS = np.stack(
+    [np.pad(series.leg2poly(row), (0, STAGES))[: STAGES + 1] for row in np.eye(STAGES + 1)[1:]], 1
+)
+"""The Legendre polynomials of degree 1 and up, as (power, degree)."""
+
+
+def next_controller(
+    dynamics: Dynamics, old: Controller, tried: Attempt, move: StepResult, stats: Statistics
+) -> Controller:
+    h, is_first = tried.span.h, old.offset == 0
+    log_error = jnp.log(jnp.clip(move.error, 1e-12, 1e12))
+    log_ideal = jnp.log(h) - log_error / STAGES
+    trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -0.7, 0.7))
+    factor = _factor(log_error, trend, is_first, old.rejections > 0)
+    factor = jnp.where(tried.converged, factor, jnp.where(is_first, 0.03, 0.3))
+    proposed = jnp.minimum(h * factor, 0.8 * tried.longest)
+    # Stretches tend to begin alike, whether at the kinks of a signal or at a series of doses.
+    fresh = h * jnp.clip(0.5 * jnp.exp(-0.4 * log_error), 0.5, 100)
+    fresh = jnp.where(move.advances & is_first, fresh, old.fresh)
+    goes_on = move.accepted & ~move.restarts
+    lasted = old.offset > roundoff() ** 0.7 * (abs(move.end) + dynamics.span)
+    reach = reach_from(dynamics, move.end, stats.written, stats.pending)
+    return Controller(
+        offset=jnp.where(move.restarts, 0, old.offset + jnp.where(goes_on, h, 0)),
+        h=jnp.where(move.restarts, jnp.where(move.forced, h, fresh), proposed),
+        guess=jnp.where(
+            goes_on & ~is_first, _extrapolated(tried.polynomial.increments, proposed / h), 0
+        ),
+        log_ideal=jnp.where(move.advances, log_ideal, old.log_ideal),
+        fresh=fresh,
+        reach=jnp.where(move.restarts, reach, old.reach),
+        power=jnp.where(move.restarts & move.advances, 1, old.power),
+        rejections=jnp.where(move.accepted, 0, old.rejections + 1),
+        stalls=jnp.where(move.forced, jnp.where(lasted, 1, old.stalls + 1), old.stalls),
+        tangent_error=tried.tangent_error,
+    )
+
+
+def _factor(log_error: Array, trend: Array, is_first: Array, is_retry: Array) -> Array:
+    """The next length over this one."""
+    rejected = log_error > 0
+    # The first step of a stretch holds a singularity, so its error falls slowly with its length.
+    power = jnp.where(is_first & rejected, 0.6, 1 / STAGES)
+    factor = 0.85 * jnp.exp(jnp.where(rejected, 0, trend) - power * log_error)
+    most = jnp.where(is_retry, jnp.where(rejected, 0.3, 1), _MOST_GROWTH)
+    return jnp.clip(factor, jnp.where(is_first, 1e-4, 0.1), most)
+
+
+def _extrapolated(increments: Array, ratio: Array) -> Array:
+    """The last step's polynomial over the next step, which is `ratio` times as long.
+
+    The Legendre series diverges out there, so it is cut off at its smallest terms.
+    """
+    polynomials = horner(_POWERS, 1 + 2 * ratio * NODES[:, None]) - 1  # (stage, degree)
+    coefficients = combine(TO_LEGENDRE[1:], increments)
+    terms = abs(coefficients) * polynomials[-1][:, None]
+    pairs = terms + jnp.concatenate([terms[1:], terms[-1:]])
+    last = jnp.argmin(pairs, axis=0) - (ratio > 3)
+    return combine(polynomials, jnp.where(np.arange(STAGES)[:, None] <= last, coefficients, 0))

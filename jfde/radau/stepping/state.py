@@ -1,0 +1,142 @@
+"""The state of one pass over the interval."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.equations.result import Status
+from jfde.numerics import singularity
+from jfde.radau.control.error_norm import Magnitudes
+from jfde.radau.discontinuities.firing import EventSpacing
+from jfde.radau.discontinuities.stops import BreakingPoints
+from jfde.radau.scheme.dense_output import DenseOutput
+from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.scheme.stages import no_increments
+from jfde.support.precision import roundoff, strongly_typed
+
+RUNNING = -1  # beside the codes of `Status`
+_LEAST_OUTPUTS = 1024  # the solve is accurate from this fraction of the interval on, at the latest
+
+
+class SolutionState(NamedTuple):
+    """The solution so far. Only this has a derivative."""
+
+    anchor: Array  # the start of the stretch: t0, or the latest stop or event
+    u: Array
+    amplitudes: Array  # (d, modes)
+    past: DenseOutput | None  # with delays
+    breaking_points: BreakingPoints | None
+
+
+class Controller(NamedTuple):
+    """The choice of steps."""
+
+    offset: Array  # from the anchor
+    h: Array  # to try next
+    guess: Array
+    log_ideal: Array  # of the length that would have suited the last step
+    fresh: Array  # the length to begin a stretch with
+    reach: Array  # from the anchor to the first time that matters
+    power: Array  # an error made at s weighs (s / reach)^power
+    rejections: Array  # in a row
+    stalls: Array  # restarts in a row that brought no progress
+    tangent_error: Array  # the error of the tangents in the last attempt
+
+
+class Statistics(NamedTuple):
+    code: Array
+    attempts: Array
+    steps: Array
+    pending: Array  # the index of the next declared stop
+    written: Array  # outputs
+    firings: Array
+    error: Array  # the largest estimate of a step
+    milestone: Array  # the time reached some thousands of attempts ago
+
+
+class LoopState(NamedTuple):
+    path: SolutionState
+    controller: Controller
+    stats: Statistics
+    magnitudes: Magnitudes
+    armed: Array  # for each watched event
+    spacing: EventSpacing
+    strictness: Array  # of this pass: its tolerance for a step, over the user's
+
+    @property
+    def time(self) -> Array:
+        return self.path.anchor + self.controller.offset
+
+    @property
+    def is_running(self) -> Array:
+        return self.stats.code == RUNNING
+
+
+def reach_from(dynamics: Dynamics, anchor: Array, written: Array, pending: Array) -> Array:
+    """The distance to the next output or stop. Errors made long before it fade."""
+    ahead = jnp.stack([dynamics.ts[written], dynamics.stops[pending]]) - anchor
+    nearest = jnp.min(jnp.where(ahead > 0, ahead, jnp.inf))
+    return lax.stop_gradient(
+        jnp.clip(nearest, 2**20 * dynamics.shortest, dynamics.span / _LEAST_OUTPUTS)
+    )
+
+
+def initial_state(dynamics: Dynamics, strictness: Array) -> LoopState:
+    size, has_delays = len(dynamics.u0), dynamics.delays is not None
+    path = SolutionState(
+        dynamics.t0,
+        dynamics.u0,
+        jnp.zeros((size, len(dynamics.modes.rates))),
+        DenseOutput.empty(dynamics.settings.remembered, size) if has_delays else None,
+        BreakingPoints.empty() if has_delays else None,
+    )
+    fixed = lax.stop_gradient(dynamics)
+    code, h, power = _first_step(fixed, strictness)
+    zero, none = jnp.zeros(()), jnp.int32(0)
+    controller = Controller(
+        zero, h, no_increments(fixed.u0), zero, h, fixed.span, power, none, none, zero
+    )
+    pending = jnp.sum(fixed.stops < fixed.t0, dtype=jnp.int32)
+    stats = Statistics(code.astype(jnp.int32), none, none, pending, none, none, zero, fixed.t0)
+    magnitudes, armed = (
+        Magnitudes.start(fixed.state_map, fixed.u0),
+        jnp.zeros(len(fixed.watched), bool),
+    )
+    return strongly_typed(
+        LoopState(
+            path, controller, stats, magnitudes, armed, EventSpacing.start(fixed.t0), strictness
+        )
+    )
+
+
+def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Array]:
+    """A status, the length of the first step, and the power by which early errors fade."""
+    rtol, atol = dynamics.tolerance
+    first = jnp.min(jnp.where(dynamics.ts > dynamics.t0, dynamics.ts - dynamics.t0, dynamics.span))
+    reach = jnp.minimum(first, dynamics.span / _LEAST_OUTPUTS)
+    share = jnp.clip(strictness * jnp.where(rtol > 0, rtol, 1e-3 * atol), roundoff(), 1e-3)
+    h, power, too_singular = reach * share, jnp.ones(()), jnp.array(False)
+    if dynamics.force.depends_on_time:
+        at_rest = dynamics.at_rest(dynamics.u0)
+        alpha = dynamics.orders((dynamics.t0 + reach)[None])[0]
+        found = singularity.measure(
+            lambda t: dynamics.force(t, *at_rest),
+            dynamics.t0,
+            dynamics.u0,
+            alpha,
+            dynamics.shortest,
+            first,
+        )
+        h, power = (
+            jnp.minimum(h, found.offset_for(share)),
+            jnp.min(jnp.where(found.share > 0, found.power, 1)),
+        )
+        too_singular = found.exceeds(rtol / 3, atol / 3)
+    code = jnp.where(too_singular, Status.TOO_SINGULAR, RUNNING)
+    code = jnp.where(first < 2**20 * dynamics.shortest, Status.OUTPUT_TOO_EARLY, code)
+    return (
+        jnp.where(dynamics.valid, code, Status.INVALID_INPUT),
+        jnp.maximum(h, dynamics.shortest),
+        power,
+    )

@@ -1,0 +1,84 @@
+"""Counting what a state has passed, and deciding when and why it ends."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfde.equations.result import Status
+from jfde.radau.scheme.dynamics import JUMP, Dynamics
+from jfde.radau.stepping.attempt import Attempt, StepResult
+from jfde.radau.stepping.state import RUNNING, LoopState, Statistics
+from jfde.support.precision import roundoff
+
+_MOST_STALLS = 8
+_WINDOW = 2**14  # attempts, over which progress is judged
+
+
+def next_statistics(
+    dynamics: Dynamics, state: LoopState, tried: Attempt, move: StepResult, ends: Array
+) -> Statistics:
+    """`ends` says that an event has ended the solve."""
+    old = state.stats
+    pending = old.pending + (move.lands & tried.span.stop.is_declared)
+    at_t1 = (pending == len(dynamics.stops)) | (dynamics.stops[pending] > dynamics.t1)
+    finishes = move.accepted & (ends | at_t1)
+    written = jnp.where(move.accepted, _outputs_until(dynamics, move, ends), 0)
+    return Statistics(
+        code=jnp.where(finishes, jnp.int32(0), _failure(dynamics, state, tried, move)),
+        attempts=old.attempts + ~tried.span.is_empty,
+        steps=old.steps + move.advances,
+        pending=pending,
+        written=jnp.maximum(old.written, written),
+        firings=old.firings + (move.kind != JUMP) + jnp.sum(move.cut.fired, dtype=jnp.int32),
+        error=jnp.where(move.advances, jnp.maximum(old.error, tried.estimate), old.error),
+        milestone=jnp.where(old.attempts % _WINDOW == 0, state.time, old.milestone),
+    )
+
+
+def _outputs_until(dynamics: Dynamics, move: StepResult, ends: Array) -> Array:
+    """How many outputs lie behind. One at the time of an event waits for the state after it."""
+    until = move.end
+    if dynamics.has_events:
+        fired = jnp.any(move.cut.fired)
+        slack = jnp.where(fired, roundoff() ** 0.75 * dynamics.span, 0)
+        # The tiny term stands in for the denormal below zero, which a CPU may flush.
+        before = jnp.nextafter(until - slack, -jnp.inf) - jnp.finfo(until.dtype).tiny
+        until = jnp.where((fired | (move.kind != JUMP)) & ~ends, before, until + slack)
+    return jnp.searchsorted(dynamics.ts, until, side="right").astype(jnp.int32)
+
+
+def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, move: StepResult) -> Array:
+    """A `Status` if the state cannot go on."""
+    stats, elapsed = state.stats, state.time - dynamics.t0
+    stuck = (tried.span.is_shortest & ~move.accepted) | (state.controller.stalls > _MOST_STALLS)
+    # A crawl is not worth following up to max_steps.
+    crawls = (stats.attempts % _WINDOW == _WINDOW - 1) & (
+        state.time - stats.milestone < 1e-5 * elapsed
+    )
+    piles_up = state.spacing.piles_up(len(dynamics.watched)) | (
+        stats.firings > dynamics.settings.firings
+    )
+    is_held_back = tried.span.h < jnp.minimum(state.controller.offset / 4, 1e-2 * dynamics.span)
+    causes = {
+        Status.INVALID_INPUT: ~tried.in_range & ~tried.span.is_empty,
+        Status.TOLERANCE_TOO_TIGHT: tried.too_tight,
+        Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.span.is_empty,
+        Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
+        Status.TOO_STIFF: tried.too_stiff & is_held_back,
+        Status.BLOW_UP: stuck & _is_growing(state, tried, elapsed),
+        Status.F_NOT_FINITE: stuck & ~tried.finite,
+        Status.NEWTON_FAILED: stuck,
+        Status.TOO_MANY_STEPS: (stats.attempts >= dynamics.max_steps) | crawls,
+    }
+    code = jnp.int32(RUNNING)
+    for status, holds in reversed(causes.items()):
+        code = jnp.where(holds, jnp.int32(status), code)
+    return code
+
+
+def _is_growing(state: LoopState, tried: Attempt, elapsed: Array) -> Array:
+    size = abs(state.path.u)
+    at_peak = jnp.any(
+        (size >= 0.99 * state.magnitudes.peak) & (size * elapsed > 4 * state.magnitudes.area)
+    )
+    is_huge = jnp.any(size > jnp.finfo(size.dtype).max ** 0.1)
+    return (tried.longest < tried.span.h) | is_huge | (at_peak & tried.finite)

@@ -1,0 +1,1 @@
+"""The one door to JAX's internals: nothing outside this folder reads a jaxpr."""
