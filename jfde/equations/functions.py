@@ -59,12 +59,22 @@ class Reading(eqx.Module):
     @property
     def uses_time(self) -> bool:
         """Whether it reads its first argument."""
-        inputs, operations, outputs = self.traced.program.body
-        time = inputs[len(self.arrays)]
-        return time in outputs or any(time in operation.inputs for operation in operations)
+        return self.traced.program.reads(len(self.arrays))
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.traced(self.arrays, *arguments)
+        return self._mended()[0](self.arrays, *arguments)
+
+    def check_differentiable(self) -> None:
+        if approximated := self._mended()[1]:
+            raise TypeError(
+                f"The equation passes y to {approximated[0]}, which has no derivative, so the "
+                "solve has none either. Give that call a rule with jax.custom_jvp."
+            )
+
+    def _mended(self) -> tuple[Traced, tuple[str, ...]]:
+        """All arguments after the time are states."""
+        count = self.traced.program.structures[0].num_leaves
+        return self.traced.mended(count - len(self.arrays) - 1)
 
 
 def read(name: str, function: Function, args: Any, *examples: Any) -> tuple[Reading, Any]:

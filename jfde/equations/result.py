@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     EVENTS_PILE_UP = 16
     DELAY_TOO_LONG = 17
     TOO_STIFF = 18
+    DERIVATIVE_LOST = 19
 
 
 _MESSAGES = {
@@ -120,6 +121,11 @@ _MESSAGES = {
     Status.TOO_STIFF: (
         "From t = {t}, f is too stiff for a system too large for its Jacobian to be formed. Move "
         "the stiff linear part of f, or a matrix close to it, into lam."
+    ),
+    Status.DERIVATIVE_LOST: (
+        "From t = {t} a derivative of the solution is not finite, or cannot be held to the "
+        "tolerance. Check f for an infinite slope there, as a root has at zero, or for a switch "
+        "that is only grazed. Else loosen rtol, or fix that input with jax.lax.stop_gradient."
     ),
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -90,6 +91,13 @@ class Equation(eqx.Module):
     @abc.abstractmethod
     def snapshot(self) -> Snapshot:
         """The equation, with whatever its functions read at this moment."""
+
+
+def check_differentiable(tree: Any) -> None:
+    """Refuse a derivative through any of the user's functions in `tree` that has none."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Reading)):
+        if isinstance(leaf, Reading):
+            leaf.check_differentiable()
 
 
 class GroupedField(eqx.Module):

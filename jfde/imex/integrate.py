@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jfde.equations.system import System
+from jfde.equations.system import System, check_differentiable
 from jfde.imex.engines.options import Engine
 from jfde.imex.engines.root import Effort
 from jfde.imex.engines.start import corrected_start, graded_start, starting_steps
@@ -71,6 +71,7 @@ integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
 @standard_arithmetic()
 def _integrate_jvp(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
     task, directions = primals[0], Directions(primals[0], tangents[0])
+    check_differentiable(task)
     inputs, changes, complete = split_perturbed(task, tangents[0])
     if directions.count <= _FEW_INPUTS:
         push = functools.partial(directions.push, functools.partial(_steps, setup), axis=None)

@@ -13,25 +13,38 @@ from jax.custom_derivatives import SymbolicZero
 from jfde.numerics.newton import as_real, from_real
 
 
+def irregular(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
+    """Numbers from 0.5 to 1 in size that follow no pattern, so that they stir every mode."""
+    values = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
+    return values + np.sign(values) / 2
+
+
 def typical(leaf: Array) -> Array:
-    """A size for changes of an input, at which its tangent compares with the solution."""
-    size = lax.stop_gradient(jnp.max(abs(leaf), initial=0))
-    return jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+    """A size for changes of each input: 1, or its own if that is larger, as a power of two."""
+    size = lax.stop_gradient(abs(leaf))
+    exponent = jnp.frexp(jnp.where(jnp.isfinite(size), jnp.maximum(size, 1), 1))[1]
+    return jnp.ldexp(jnp.ones_like(size), exponent - 1)
 
 
 def relative_size(inputs: Any, changes: Any) -> Array:
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(changes), strict=True)
-    return typical(jnp.stack([jnp.max(abs(change), initial=0) / typical(x) for x, change in pairs]))
+    size = jnp.max(jnp.stack([jnp.max(abs(dx) / typical(x), initial=0) for x, dx in pairs]))
+    return lax.stop_gradient(jnp.where((size > 0) & jnp.isfinite(size), size, 1))
 
 
-def generic_change(inputs: Any) -> Any:
-    """A change of every input that follows no pattern, so that it stirs every mode."""
+def generic_changes(inputs: Any) -> Any:
+    """Two changes of all inputs, along a new first axis: one of typical size, and one in proportion
+    to each. An input that drowns among the others in one shows in the other."""
+    leaves, structure = jax.tree.flatten(inputs)
 
-    def change(leaf: Array) -> Array:
-        noise = np.sin(np.arange(1, leaf.size + 1) ** 2.0).reshape(leaf.shape)
-        return (typical(leaf) * noise).astype(leaf.dtype)
+    def changes(seed: int, leaf: Array) -> Array:
+        sizes = jnp.stack([typical(leaf), lax.stop_gradient(jnp.nan_to_num(abs(leaf), posinf=0))])
+        real, imaginary = irregular((2, *sizes.shape), seed)
+        return (sizes * (real + 1j * imaginary if jnp.iscomplexobj(leaf) else real)).astype(
+            leaf.dtype
+        )
 
-    return jax.tree.map(change, inputs)
+    return structure.unflatten(changes(*pair) for pair in enumerate(leaves))
 
 
 class Directions:
@@ -84,7 +97,7 @@ class Directions:
         """The tangent of the answer under `changes`, from its `columns`."""
         numbers = (self._numbers(eqx.filter(task, self._moves)), self._numbers(changes))
         pairs = zip(*map(jax.tree.leaves, numbers), strict=True)
-        weights = [as_real(change.ravel()) / typical(leaf) for leaf, change in pairs]
+        weights = [as_real((change / typical(leaf)).ravel()) for leaf, change in pairs]
 
         def combined(column: Array) -> Array:
             if not weights:

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jfde.numerics.directions import irregular
+from jfde.numerics.newton import as_real
+
 
 def split_perturbed(primal: Any, tangent: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
     """The leaves that change, their changes, and a function that puts the rest back.
@@ -23,6 +26,20 @@ def split_perturbed(primal: Any, tangent: Any) -> tuple[Any, Any, Callable[[Any]
 def unchanged(tree: Any) -> Any:
     """The tangent of outputs that have no derivative."""
     return jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), tree)
+
+
+def moves(function: Callable[[Any], Any], inputs: Any) -> bool:
+    """Whether any result of `function` depends on `inputs`, as far as tracing shows."""
+    reached = []
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        reached.append(True)
+        return primals[0], tangents[0]
+
+    sensor = jax.custom_jvp(lambda results: results)
+    sensor.defjvp(rule)
+    jax.eval_shape(lambda x: jax.jvp(lambda x: sensor(function(x)), (x,), (x,)), inputs)
+    return bool(reached)
 
 
 def sealed(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -44,16 +61,20 @@ def contained(failed: Array, linear: Callable[[Any], Any], changes: Any) -> Any:
     """
     # Transposed, this `where` is what keeps the NaNs of the backward pass from the inputs.
     tangents = linear(jax.tree.map(lambda dx: jnp.where(failed, 0, dx), changes))
-    total = jnp.where(failed, sum(jnp.sum(dx.real) for dx in jax.tree.leaves(changes)), 0)
+    # With irregular weights, changes that cancel in their sum are not taken for none.
+    flat = jnp.concatenate(
+        [jnp.zeros(0), *(as_real(dx.ravel()) for dx in jax.tree.leaves(changes))]
+    )
+    total = jnp.where(failed, jnp.sum(flat * irregular(flat.shape)), 0)
 
     def spoilt(tangent: Array) -> Array:
-        poison = _nan_unless_zero(jnp.broadcast_to(total.astype(tangent.dtype), tangent.shape))
+        poison = nan_unless_zero(jnp.broadcast_to(total.astype(tangent.dtype), tangent.shape))
         return jnp.where(failed, poison, tangent)
 
     return jax.tree.map(spoilt, tangents)
 
 
-def _nan_unless_zero(change: Array) -> Array:
+def nan_unless_zero(change: Array) -> Array:
     """A map that JAX takes for linear, and that acts on cotangents as it does on tangents."""
 
     def spoil(_: Any, x: Array) -> Array:

@@ -28,4 +28,7 @@ class Settings:
     kept: int  # steps, for `evaluate`
     remembered: int  # steps, for delays
     firings: int  # of events, at most
+    has_ts: bool  # whether the user gave the output times
     report: Report | None
+    differentiated: bool = False
+    stops_move: bool = False  # with the inputs of a derivative

@@ -77,7 +77,8 @@ class Solver(eqx.Module):
             int(min(room * (4096 + 64 * stops), room * 2**28 / row) + 16) if problem.lag else 0
         )
         firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
-        return Settings(self.method.check, octaves, kept, remembered, firings, self.report)
+        has_ts = times.ts is not None
+        return Settings(self.method.check, octaves, kept, remembered, firings, has_ts, self.report)
 
 
 def _octaves(problem: Snapshot, earliest: float) -> int:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,7 +56,7 @@ def in_batches(
 
 def _affordable_batch(member: Traced) -> int:
     sizes = [
-        8 * getattr(kind, "size", 0) for _, types in _operations(member.program) for kind in types
+        8 * getattr(kind, "size", 0) for _, types in member.program.contents() for kind in types
     ]
     return max(1, min(_LARGEST_BATCH, _BATCH_BYTES // max([1, *sizes])))
 
@@ -64,21 +64,4 @@ def _affordable_batch(member: Traced) -> int:
 @functools.lru_cache(maxsize=8)
 def batches_lapack(program: Program) -> bool:
     """Two batched LAPACK calls at once can deadlock; see `jfde.numerics.inversion`."""
-    return any(name in _LAPACK for name, _ in _operations(program))
-
-
-def _operations(program: Program) -> Iterator[tuple[str, Any]]:
-    """The name and the result types of every operation, at any depth."""
-    for operation in program.operations():
-        yield operation.primitive.name, operation.types
-        if operation.primitive.name != "custom_vmap_call":
-            yield from _inside(tuple(operation.params.values()))
-
-
-def _inside(program: Any) -> Iterator[tuple[str, Any]]:
-    for part in program if isinstance(program, tuple) else ():
-        yield from _inside(part)
-    for equation in getattr(program, "eqns", ()):
-        yield equation.primitive.name, [variable.aval for variable in equation.outvars]
-        if equation.primitive.name != "custom_vmap_call":
-            yield from _inside(tuple(equation.params.values()))
+    return any(name in _LAPACK for name, _ in program.contents())

@@ -17,6 +17,7 @@ from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method
 from jfde.support import inputs, memory
 from jfde.support.precision import check_precision
 from jfde.support.progress import Bar
+from jfde.tracing.context import is_staging, is_traced
 
 _BAR = Bar("solve")  # shared, because a new callback would recompile
 
@@ -51,7 +52,8 @@ def solve(
             place of `steps`, and not under jit, grad or vmap.
         atol: an absolute tolerance, alone or added to `rtol`.
         method: `Radau()`, `IMEX(p)` or `FAMM(p)`. The default is `IMEX(1)`, unless none of
-            `steps`, `ts`, `rtol` and `atol` is given, or the problem needs `Radau()`.
+            `steps`, `ts`, `rtol` and `atol` is given, a tolerance is given under jit, grad or vmap,
+            or the problem needs `Radau()`.
         corrections: "auto" grades the first steps towards t0. `Corrections(...)` or None give
             the paper's scheme on the uniform grid.
         engine: "auto", `Picard(...)` or `March()`. It changes the time taken, not the answer.
@@ -65,12 +67,16 @@ def solve(
     times, snapshot = checked_times(t0, t1, ts), problem.snapshot()
     steps = None if steps is None else inputs.count("steps", steps)
     has_resolution = any(given is not None for given in (steps, ts, rtol, atol))
-    method = chosen_method(method, snapshot, has_resolution)
     powers, chosen = request.checked_corrections(corrections), request.checked_engine(engine)
+    is_paper = powers is not None or not isinstance(engine, str)
+    if steps is None and (rtol is not None or atol is not None) and not is_paper:
+        # A fixed-step method searches for its steps, which it cannot do while being traced.
+        has_resolution = not (is_staging() or is_traced((snapshot, times, rtol, atol)))
+    method = chosen_method(method, snapshot, has_resolution)
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
     report = _BAR.report if progress else None
     if isinstance(method, Radau):
-        if powers is not None or not isinstance(engine, str):
+        if is_paper:
             raise ValueError("corrections and engine belong to IMEX and FAMM. Radau takes neither.")
         solver = Solver(method, adaptive_tolerance(rtol, atol), max_steps, max_bytes, report)
         solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)

@@ -81,14 +81,23 @@ def _jvp(operands: Sequence[Array], changes: Sequence[Any], pair: _Pair) -> tupl
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], pair: _Pair) -> tuple[Any, Any]:
     """Member by member, since each has loops and checkpoints of its own."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    rows = [
-        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands, axes, strict=True)
-    ]
+    shared = {i for i in range(pair.known) if axes[i] is None}
+
+    def by_member(x: Array, axis: int | None) -> Array:
+        return (
+            jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
+        )
 
     def mapped(function: Flat) -> Flat:
-        return lambda known, xs: lax.map(lambda row: function(*row), (known, xs))
+        def call(known: Sequence[Array], xs: Sequence[Array]) -> list[Array]:
+            def one(row: Any) -> list[Array]:
+                return function([row[0].get(i, x) for i, x in enumerate(known)], row[1])
 
+            return lax.map(one, ({i: x for i, x in enumerate(known) if i not in shared}, xs))
+
+        return call
+
+    rows = [x if i in shared else by_member(x, axes[i]) for i, x in enumerate(operands)]
     types = tuple(jax.core.ShapedArray((size, *t.shape), t.dtype) for t in pair.results)
     batched = _Pair(mapped(pair.forward), mapped(pair.backward), pair.known, types)
     return _linear.bind(*rows, pair=batched), [0] * len(types)

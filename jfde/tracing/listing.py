@@ -1,10 +1,12 @@
 """A traced function as a listing of operations, with its numbers taken out.
 
 JAX compares functions by identity. Listings compare by what they compute, so two functions that
-differ only in their constants have equal listings, and can share a compiled program.
+differ only in their constants have equal listings, and can share a compiled program. Whatever is
+not understood compares unequal to everything, which costs a compilation.
 """
 
 import dataclasses
+import functools
 import itertools
 import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -13,11 +15,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
-_LIBRARIES = (str(Path(jax.__file__).parent / "_src"), str(Path(__file__).parents[1] / "_")[:-1])
+from jfde.tracing.callbacks import with_shared_callback
+
+_JAX = str(Path(jax.__file__).parent / "_src")
+_LIBRARIES = (_JAX, str(Path(__file__).parents[1] / "_")[:-1])
 _BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+_CALLS = ("jit", "remat2", "checkpoint", "closed_call", "core_call")
 _RULED = ("custom_jvp_call", "custom_vjp_call")
+_FOREIGN = ("pure_callback", "io_callback", "ffi_call", "call_hi_primitive", "unlisted")
+
+Opener = Callable[[Any], Any]
+"""Gives the jaxpr to put in place of an equation, or None."""
 
 
 class Body(NamedTuple):
@@ -27,48 +37,120 @@ class Body(NamedTuple):
     operations: tuple["Operation", ...]
     outputs: tuple[int, ...]
 
+    def everywhere(self) -> Iterator["Operation"]:
+        """Every operation, those in branches and loops included."""
+        for operation in self.operations:
+            yield operation
+            for inner in operation.bodies:
+                yield from inner.everywhere()
+
 
 @dataclasses.dataclass(frozen=True)
 class Operation:
-    primitive: Any
+    name: str
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     bodies: tuple[Body, ...]  # of a branch or a loop
-    identity: Hashable  # of `params`
+    identity: Hashable  # of the primitive and `params`
+    bind: Callable[..., list[Any]] = dataclasses.field(compare=False)  # unless it has bodies
     params: dict[str, Any] = dataclasses.field(compare=False)
-    types: tuple[Any, ...] = dataclasses.field(compare=False)  # of the outputs
+    given: tuple[Any, ...] = dataclasses.field(compare=False)  # the types of the inputs
+    types: tuple[Any, ...] = dataclasses.field(compare=False)  # and of the outputs
 
-    def bind(self, *values: Any) -> list[Any]:
-        """Apply an operation that has no bodies."""
-        return _bind(self.primitive, self.params, values)
+    @property
+    def label(self) -> str:
+        """The name of the jitted function that it calls, or else its own."""
+        return self.params["name"] if self.name == "jit" else self.name
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it runs code that the listing does not show."""
+        return self.name.startswith(_FOREIGN) or any(_jaxprs_in(tuple(self.params.values())))
 
 
-def _bind(primitive: Any, params: dict[str, Any], values: Sequence[Any]) -> list[Any]:
+def _bind(primitive: Any, params: dict[str, Any], *values: Any) -> list[Any]:
     result = primitive.bind(*values, **primitive.get_bind_params(params))
     return list(result) if primitive.multiple_results else [result]
 
 
 def opens_users_calls(equation: Any) -> Any:
-    """The jaxpr to put in place of a call. A library's stay closed, as JAX keeps their traces."""
+    """A library's calls stay closed, as JAX keeps their traces."""
     inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
     return None if inner is None or _is_library(inner) else inner
 
 
+def opens_plain_calls(equation: Any) -> Any:
+    """All that have no derivative rule of their own. JAX's search in a table is known by its name,
+    and its activation functions are known to be continuous."""
+    inner = next(_jaxprs_in(tuple(equation.params.values())), None)
+    if inner is None or equation.primitive.name not in _CALLS:
+        return None
+    is_activation = _source(inner).startswith(str(Path(_JAX, "nn")))
+    is_search = equation.params.get("name") == "searchsorted" and _is_library(inner)
+    return None if is_activation or is_search else inner
+
+
 def opens_all_calls(equation: Any) -> Any:
-    """For a listing that is only inspected, since this drops custom derivatives."""
-    name = equation.primitive.name
-    return equation.params.get("jaxpr" if name == "jit" else "call_jaxpr")
+    """For a listing that is only inspected, since this drops derivative rules. A rule round
+    foreign code is all that makes it differentiable, and stays."""
+    if equation.primitive.name == "jit" and equation.params["name"] != "searchsorted":
+        return equation.params["jaxpr"]
+    if equation.primitive.name not in _RULED:
+        return opens_plain_calls(equation)
+    names = (name for name, _ in contents(tuple(equation.params.values())))
+    is_foreign = any(name.startswith((*_FOREIGN, "custom_vmap")) for name in names)
+    return None if is_foreign else equation.params["call_jaxpr"]
 
 
-class Lister:
-    """Turns a closed jaxpr into a `Body`, and collects its constants by slot."""
+def contents(params: Any) -> Iterator[tuple[str, list[Any]]]:
+    """The name and the result types of every equation in the jaxprs among `params`, but for the
+    inside of those that batch in a way of their own."""
+    for jaxpr in _jaxprs_in(params):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name, [variable.aval for variable in equation.outvars]
+            if equation.primitive.name != "custom_vmap_call":
+                yield from contents(tuple(equation.params.values()))
 
-    def __init__(self, opens: Callable[[Any], Any] = opens_users_calls, rules: bool = True) -> None:
+
+def _jaxprs_in(value: Any) -> Iterator[Any]:
+    if hasattr(value, "eqns"):
+        yield value
+    for part in value if isinstance(value, tuple) else ():
+        yield from _jaxprs_in(part)
+
+
+def listed(closed: Any, opens: Opener) -> tuple[Body, dict[int, Any]]:
+    """The listing of a closed jaxpr, and its constants by slot."""
+    lister = _Lister(opens)
+    try:
+        return lister.body(closed), lister.constants
+    except Exception:  # a construct from another version of JAX
+        return _as_one_operation(closed)
+
+
+def _as_one_operation(closed: Any) -> tuple[Body, dict[int, Any]]:
+    slots, is_array = itertools.count(), [isinstance(c, jax.Array) for c in closed.consts]
+    constants = {next(slots): c for c in itertools.compress(closed.consts, is_array)}
+    inputs, outputs = (tuple(next(slots) for _ in x) for x in (closed.in_avals, closed.out_avals))
+    others = [None if own else c for c, own in zip(closed.consts, is_array, strict=True)]
+    jaxpr = closed.jaxpr
+
+    def bind(*values: Any) -> list[Any]:
+        given = iter(values)
+        return jax.core.eval_jaxpr(jaxpr, [next(given) if c is None else c for c in others], *given)
+
+    kinds = (*map(jax.typeof, constants.values()), *closed.in_avals), tuple(closed.out_avals)
+    whole = Operation("unlisted", (*constants, *inputs), outputs, (), object(), bind, {}, *kinds)
+    return Body(inputs, (whole,), outputs), constants
+
+
+class _Lister:
+    def __init__(self, opens: Opener = opens_users_calls, rules: bool = True) -> None:
         self.constants: dict[int, Any] = {}
         self._opens, self._rules, self._slots = opens, rules, itertools.count()
 
     def body(self, closed: Any) -> Body:
-        inputs = tuple(next(self._slots) for _ in closed.in_avals)
+        inputs = tuple(next(self._slots) for _ in _parts(closed)[1])
         operations: list[Operation] = []
         outputs = self._append(closed, inputs, operations)
         return Body(inputs, tuple(operations), outputs)
@@ -76,10 +158,9 @@ class Lister:
     def _append(
         self, closed: Any, inputs: Sequence[int], operations: list[Operation]
     ) -> tuple[int, ...]:
-        jaxpr = closed.jaxpr
-        slots = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            slots[variable] = self._constant(value, variable.aval)
+        jaxpr, variables, constants = _parts(closed)
+        slots = dict(zip(variables, inputs, strict=True))
+        slots |= {variable: self._constant(value, variable.aval) for variable, value in constants}
 
         def read(atoms: Sequence[Any]) -> tuple[int, ...]:
             return tuple(
@@ -96,6 +177,8 @@ class Lister:
         return read(jaxpr.outvars)
 
     def _constant(self, value: Any, aval: Any) -> int:
+        if hasattr(aval, "inner_aval"):
+            raise TypeError("A mutable reference is no constant.")
         slot = next(self._slots)
         # A copy, since the user may change the array in place afterwards.
         is_fixed = isinstance(value, jax.Array)
@@ -103,15 +186,24 @@ class Lister:
         return slot
 
     def _operation(self, equation: Any, inputs: tuple[int, ...]) -> Operation:
-        params = dict(equation.params)
-        inner = [params.pop(name) for name in _BODIES.get(equation.primitive.name, ())]
-        if equation.primitive.name == "scan":
+        primitive, params = equation.primitive, with_shared_callback(equation.params)
+        inner = [params.pop(name) for name in _BODIES.get(primitive.name, ())]
+        if primitive.name == "scan":
             params = _scan_params(equation)
-        bodies = tuple(map(self.body, jax.tree.leaves(inner)))
-        identity = tuple(self._identities(equation, params))
-        outputs = tuple(next(self._slots) for _ in equation.outvars)
-        avals = tuple(variable.aval for variable in equation.outvars)
-        return Operation(equation.primitive, inputs, outputs, bodies, identity, params, avals)
+        given, results = (tuple(v.aval for v in vs) for vs in (equation.invars, equation.outvars))
+        if any(hasattr(aval, "inner_aval") for aval in results):
+            raise TypeError("Operations on a mutable reference must keep their order.")
+        return Operation(
+            primitive.name,
+            inputs,
+            bodies=tuple(map(self.body, jax.tree.leaves(inner))),
+            outputs=tuple(next(self._slots) for _ in results),
+            identity=(primitive, *self._identities(equation, params)),
+            bind=functools.partial(_bind, primitive, params),
+            params=params,
+            given=given,
+            types=results,
+        )
 
     def _identities(self, equation: Any, params: dict[str, Any]) -> Iterator[Hashable]:
         if equation.primitive.name == "jit":
@@ -120,28 +212,38 @@ class Lister:
             yield from map(self._identity, params.values())
         else:
             yield self._identity(params["call_jaxpr"])
-            yield params["call_jaxpr"].jaxpr.debug_info.func_src_info
+            yield _parts(params["call_jaxpr"])[0].debug_info.func_src_info
             if self._rules and not _is_library(params["call_jaxpr"]):
                 yield _rule_identity(equation)
 
     def _identity(self, value: Any) -> Hashable:
         """Something that is equal for two parameters only if they act alike."""
-        if hasattr(value, "eqns"):
-            return _jaxpr_identity(value, self._rules)
-        if isinstance(value, tuple | list):
-            return tuple(map(self._identity, value))
-        if isinstance(value, np.ndarray):
-            return value.dtype, value.shape, value.tobytes()
-        if isinstance(value, types.FunctionType) and _in_library(value.__code__.co_filename):
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
-            return value.__code__, self._identity([c for c in cells if c is not value])
-        if isinstance(value, dict):
-            return self._identity(list(value.items()))
         try:
+            if hasattr(value, "eqns"):
+                return _jaxpr_identity(value, self._rules)
+            if isinstance(value, tuple | list):
+                return tuple(map(self._identity, value))
+            if isinstance(value, np.ndarray):
+                return value.dtype, value.shape, value.tobytes()
+            if isinstance(value, types.FunctionType) and _in_library(value.__code__.co_filename):
+                cells = [cell.cell_contents for cell in value.__closure__ or ()]
+                own = [c for c in cells if c is not value]
+                return value.__code__, self._identity([own, value.__defaults__])
+            if isinstance(value, dict):
+                return self._identity(list(value.items()))
             hash(value)
-        except TypeError:
+        except Exception:
             return object()
         return value
+
+
+def _parts(closed: Any) -> tuple[Any, list[Any], list[tuple[Any, Any]]]:
+    """A jaxpr, its inputs, and its constants beside their values. Those of an open jaxpr have no
+    values, and count as inputs."""
+    jaxpr, values = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    if len(values) != len(jaxpr.constvars):
+        return jaxpr, [*jaxpr.constvars, *jaxpr.invars], []
+    return jaxpr, jaxpr.invars, list(zip(jaxpr.constvars, values, strict=True))
 
 
 def _scan_params(equation: Any) -> dict[str, Any]:
@@ -159,20 +261,33 @@ def _scan_params(equation: Any) -> dict[str, Any]:
 
 def _jaxpr_identity(jaxpr: Any, rules: bool) -> Hashable:
     """The listing together with its constants, for a jaxpr that stays closed."""
-    closed = jaxpr if hasattr(jaxpr, "consts") else ClosedJaxpr(jaxpr, ())
-    lister = Lister(rules=rules)
-    body = lister.body(closed)
+    lister = _Lister(rules=rules)
+    body = lister.body(jaxpr)
     numbers = [
-        c.tobytes() if isinstance(c, np.ndarray) else id(c) for c in lister.constants.values()
+        c.tobytes() if isinstance(c, np.ndarray) else _Same(c) for c in lister.constants.values()
     ]
     return body, tuple(numbers)
+
+
+class _Same:
+    """Compares an array by identity, and keeps it alive so that no other takes its address."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
 
 
 def _rule_identity(equation: Any) -> Hashable:
     """A custom derivative can read values that the function itself does not."""
 
     def pulled_back(*values: Any) -> Any:
-        results, pull = jax.vjp(lambda *xs: _bind(equation.primitive, equation.params, xs), *values)
+        bind = functools.partial(_bind, equation.primitive, equation.params)
+        results, pull = jax.vjp(bind, *values)
         return pull(results)
 
     try:
@@ -182,8 +297,12 @@ def _rule_identity(equation: Any) -> Hashable:
         return object()
 
 
+def _source(closed: Any) -> str:
+    return _parts(closed)[0].debug_info.func_filename or ""
+
+
 def _is_library(closed: Any) -> bool:
-    return _in_library(closed.jaxpr.debug_info.func_filename or "")
+    return _in_library(_source(closed))
 
 
 def _in_library(filename: str) -> bool:

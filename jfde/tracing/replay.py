@@ -25,9 +25,9 @@ def run_operations(operations: Iterable[Operation], slots: Slots, substitutes: S
         values = [slots[slot] for slot in operation.inputs]
         if operation.bodies:
             bodies = [_as_function(body, slots, substitutes) for body in operation.bodies]
-            results = _CONTROL[operation.primitive.name](bodies, values, operation.params)
+            results = _CONTROL[operation.name](bodies, values, operation.params)
         else:
-            results = substitutes.get(operation.params.get("name", ""), operation.bind)(*values)
+            results = substitutes.get(operation.label, operation.bind)(*values)
         slots.update(zip(operation.outputs, results, strict=True))
 
 

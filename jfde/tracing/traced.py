@@ -3,14 +3,16 @@
 import collections
 import functools
 import zlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jfde.tracing.listing import Body, Lister, Operation, opens_users_calls
+from jfde.tracing.context import is_traced
+from jfde.tracing.listing import Body, Opener, contents, listed, opens_users_calls
+from jfde.tracing.mending import mended
 from jfde.tracing.replay import Slots, Substitutes, run_body
 
 _REMEMBERED = 64
@@ -25,16 +27,21 @@ class Program(NamedTuple):
     structures: tuple[Any, Any]  # of the arguments, and of the result
     others: tuple[Hashable, ...]  # the result's leaves that are not arrays; None for those that are
 
-    def operations(self, body: Body | None = None) -> Iterator[Operation]:
-        """Every operation, those in branches and loops included."""
-        for operation in (body or self.body).operations:
-            yield operation
-            for inner in operation.bodies:
-                yield from self.operations(inner)
-
     def calls(self, name: str) -> bool:
         """Whether it calls the jitted function of jfde that has this name."""
-        return any(operation.params.get("name") == name for operation in self.operations())
+        return any(operation.label == name for operation in self.body.everywhere())
+
+    def reads(self, index: int) -> bool:
+        """Whether it uses that leaf of its arguments."""
+        inputs, operations, outputs = self.body
+        return inputs[index] in outputs or any(inputs[index] in each.inputs for each in operations)
+
+    def contents(self) -> Iterator[tuple[str, Sequence[Any]]]:
+        """The name and the result types of every operation, at any depth."""
+        for operation in self.body.everywhere():
+            yield operation.name, operation.types
+            if operation.name != "custom_vmap_call":
+                yield from contents(tuple(operation.params.values()))
 
 
 class Traced(eqx.Module):
@@ -49,6 +56,12 @@ class Traced(eqx.Module):
         return self.result(
             run_body(self.program.body, self.constants(), substitutes or {}, *values)
         )
+
+    def mended(self, states: int) -> tuple["Traced", tuple[str, ...]]:
+        """The same with any missing rules for `vmap`, and for `jvp` in so many last leaves of its
+        arguments; and the names of the operations whose derivative is then only approximate."""
+        body, approximated = mended(self.program.body, states)
+        return Traced(self.program._replace(body=body), self.scalars, self.arrays), approximated
 
     def constants(self) -> Slots:
         slots = dict(zip(self.program.arrays, self.arrays, strict=True))
@@ -69,7 +82,7 @@ class Traced(eqx.Module):
 
 
 def trace(
-    function: Callable[..., Any], *examples: Any, opens: Callable[[Any], Any] = opens_users_calls
+    function: Callable[..., Any], *examples: Any, opens: Opener = opens_users_calls
 ) -> tuple[Traced, Any]:
     """`function` as it acts now on arguments shaped like `examples`, and its result's shapes."""
     found = []
@@ -80,9 +93,8 @@ def trace(
         return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
 
     closed, shapes = jax.make_jaxpr(arrays_only, return_shape=True)(*examples)
-    lister, (structure, others) = Lister(opens), found[0]
-    body = lister.body(closed)
-    scalars, arrays = _sorted_out(lister.constants)
+    (body, constants), (structure, others) = listed(closed, opens), found[0]
+    scalars, arrays = _sorted_out(constants)
     slots = tuple((name, tuple(own)) for name, own in scalars.items())
     structures = (jax.tree.structure(examples), structure)
     program = Program(body, slots, tuple(arrays), structures, tuple(others))
@@ -130,7 +142,7 @@ def _same_numbers(first: Traced, second: Traced) -> bool:
 
 
 def _equal(a: Any, b: Any) -> bool:
-    if a is b or isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer):
+    if a is b or is_traced((a, b)):
         return True
     if jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key):
         return bool((a == b).all())

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jfde.equations.system import System
 from jfde.numerics.newton import as_real
-from jfde.numerics.switches import Switches, switches_of
+from jfde.numerics.switches import first_switch
 from jfde.support.precision import roundoff
+from jfde.tracing.decisions import Decisions, decisions_on_time
 from jfde.tracing.staging import Staged
 
 Forces = Callable[[Array], Array]
@@ -31,9 +32,11 @@ class Pulses(NamedTuple):
 def find_pulses(system: System, t0: Array, t1: Array, steps: int, us: Array) -> Pulses | None:
     """None if there is no need to look."""
     force = Staged(system.f, t0, system.u0)
-    samples = min(_SAMPLES, 64 * _SAMPLES // len(system.u0)) // steps
-    switches = switches_of(system.f, t0, system.u0) if force.depends_on_time else None
-    if switches is None and (samples < 2 or not force.depends_on_time):
+    if not force.depends_on_time:
+        return None
+    switches, hides_more = decisions_on_time(system.f, t0, system.u0)
+    samples = min(_SAMPLES, 64 * _SAMPLES // len(system.u0)) * (4 if hides_more else 1) // steps
+    if not switches.size and samples < 2:
         return None
     h, u = (t1 - t0) / steps, jnp.where(jnp.isfinite(us[-1]), us[-1], system.u0)
 
@@ -43,8 +46,8 @@ def find_pulses(system: System, t0: Array, t1: Array, steps: int, us: Array) -> 
     # A pulse this low would not matter even if it lasted a whole step.
     least = 1e-6 * jnp.nanmax(abs(us)) / jnp.max(h**system.alpha)
     found = Pulses(jnp.array(jnp.inf), jnp.array(jnp.inf))
-    if switches is not None:
-        found = _at_switches(switches, forces, t0, t1, h, least)
+    if switches.size:
+        found = _at_switches(switches, u, forces, t0, t1, h, least)
     if samples >= 2:
         found = found._replace(
             lost=jnp.minimum(found.lost, _between(forces, steps, samples, least))
@@ -78,12 +81,12 @@ class _PulseSearch(NamedTuple):
 
 
 def _at_switches(
-    switches: Switches, forces: Forces, t0: Array, t1: Array, h: Array, least: Array
+    switches: Decisions, u: Array, forces: Forces, t0: Array, t1: Array, h: Array, least: Array
 ) -> Pulses:
     nudge = 16 * roundoff() * (abs(t0) + abs(t1))
 
     def visit(search: _PulseSearch) -> _PulseSearch:
-        time = switches.first(search.time + nudge, t1 - nudge, nudge / 8)
+        time = first_switch(switches, (u,), search.time + nudge, t1 - nudge, nudge / 8)
         at = (time - t0) / h
         around = jnp.concatenate(
             [

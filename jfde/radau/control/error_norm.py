@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +11,6 @@ from jfde.radau.scheme.dynamics import Dynamics, StateMap
 from jfde.radau.scheme.tableau import STAGES, TO_LEGENDRE, combine
 from jfde.support.precision import roundoff
 
-DIRECTIONS = "jfde_directions"  # the axis of `vmap` along which tangents lie
 _FIELD = 16  # entries of a leaf from which they are taken to share their rounding errors
 
 
@@ -22,16 +20,24 @@ class Magnitudes(NamedTuple):
     peak: Array
     area: Array  # under its size
     crossed: Array
+    noise: Array  # what the rounding of other unknowns has left in it, over the largest of them
 
     @classmethod
     def start(cls, state_map: StateMap, u: Array) -> "Magnitudes":
-        return cls(state_map.sizes(u), jnp.zeros_like(u), jnp.zeros(len(u), bool))
+        zeros = jnp.zeros_like(u)
+        return cls(state_map.sizes(u), zeros, jnp.zeros(len(u), bool), zeros)
 
-    def after(self, state_map: StateMap, u: Array, end: Array, h: Array) -> "Magnitudes":
-        size = state_map.sizes(end)
+    def after(
+        self, state_map: StateMap, u: Array, end: Array, h: Array, noise: Array | None
+    ) -> "Magnitudes":
+        size, total = state_map.sizes(end), self.noise
         crossed = (u * end < 0) if state_map.parts == 1 else self.crossed
+        if noise is not None:
+            inherited = noise - 64 * roundoff() * jnp.maximum(size, abs(u))
+            largest = jnp.max(jnp.maximum(size, abs(u)))
+            total += jnp.where((inherited > 0) & (largest > 0), inherited / largest, 0)
         return Magnitudes(
-            jnp.maximum(self.peak, size), self.area + h * size, self.crossed | crossed
+            jnp.maximum(self.peak, size), self.area + h * size, self.crossed | crossed, total
         )
 
     def floor(self, elapsed: Array) -> Array:
@@ -62,6 +68,12 @@ def _largest(leaf: Array) -> Array:
     return jnp.broadcast_to(jnp.max(leaf, axis=-1, keepdims=True), leaf.shape)
 
 
+def step_sizes(state_map: StateMap, start: Array, increments: Array) -> Array:
+    """How large each unknown is over a step."""
+    end, middle = (state_map.sizes(start + increments[i]) for i in (-1, STAGES // 2))
+    return jnp.maximum(jnp.maximum(end, middle), state_map.sizes(start))
+
+
 class ErrorNorm(NamedTuple):
     """The error allowed in one step."""
 
@@ -81,47 +93,14 @@ class ErrorNorm(NamedTuple):
             cls(dynamics.state_map, rtol, atol, u, magnitudes.floor(elapsed), magnitudes.peak)
         )
 
-    def sizes(self, increments: Array) -> Array:
-        own = self.state_map.sizes(self.start + increments[-1])
-        middle = self.state_map.sizes(self.start + increments[STAGES // 2])
-        return jnp.maximum(
-            jnp.maximum(own, middle), jnp.maximum(self.state_map.sizes(self.start), self.floor)
-        )
-
     def allowed(self, increments: Array, share: Array | float = 1.0) -> Array:
         """`share` of the tolerance, but no less than rounding leaves."""
-        sizes = self.sizes(increments)
-        return share * (self.atol + self.rtol * sizes) + rounding_level(
-            self.state_map, sizes, self.peak
-        )
+        sizes = jnp.maximum(step_sizes(self.state_map, self.start, increments), self.floor)
+        rounding = rounding_level(self.state_map, sizes, self.peak)
+        return share * (self.atol + self.rtol * sizes) + rounding
 
 
 def top_coefficient(increments: Array) -> Array:
     """The size of the highest Legendre term of a step. It bounds the error between the stages as
     well as at the end, mostly by a wide margin."""
     return abs(combine(TO_LEGENDRE[-1], increments))
-
-
-def error_of_tangents(norm: ErrorNorm, u: Array, increments: Array) -> Array:
-    """The error of the tangents that `jax.jvp` carries along, over a named axis of directions.
-
-    Steps that suit a solution at rest may be far too long for its derivative.
-    """
-    du, changes, increments = lax.stop_gradient(
-        (_tangent_of(u), _tangent_of(increments), increments)
-    )
-    sizes = jnp.maximum(abs(du), jnp.max(abs(du + changes), axis=0))
-    allowed = 10 * (norm.rtol * sizes + norm.allowed(increments))
-    error = jnp.max(top_coefficient(changes) / (allowed + 64 * roundoff() * jnp.max(sizes)))
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return lax.pmax(jnp.where(jnp.all(jnp.isfinite(du)), error, 0), DIRECTIONS)
-
-
-@jax.custom_jvp
-def _tangent_of(x: Array) -> Array:
-    return jnp.zeros_like(x)
-
-
-@_tangent_of.defjvp
-def _reveal(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return tangents[0], jnp.zeros_like(tangents[0])

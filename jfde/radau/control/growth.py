@@ -10,14 +10,37 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.radau.newton.matrix import LARGEST_DENSE
+from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.scheme.tableau import STAGES
 from jfde.support.batching import when
 
-_RESOLVED = 4.0  # the largest h |s| for a mode exp(s t)
 _one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.eigvals(matrix))
 
 
-def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest: Array) -> Array:
-    """The longest step that resolves every mode whose real part is above `slowest`.
+def resolution(dynamics: Dynamics, strictness: Array) -> Array:
+    """The relative error estimate that a growing mode may have. It falls from pass to pass, so
+    that the global check sees what is left."""
+    rtol, atol = dynamics.tolerance
+    return jnp.minimum(jnp.where(rtol > 0, rtol, atol), 1e-5) ** 0.5 * strictness**0.75
+
+
+def reach(resolution: Array) -> Array:
+    """The h |s| at which a mode exp(s t) has that estimate."""
+    return 4 * (resolution / 8e-4) ** (1 / STAGES)
+
+
+def sees_all(dynamics: Dynamics) -> bool:
+    """Whether the eigenvalues tell every growth."""
+    size = len(dynamics.u0)
+    if dynamics.delays is not None or size == 1:
+        return dynamics.delays is None
+    has_one_order = dynamics.derivative is not None and dynamics.derivative.alpha.size == 1
+    has_eigenvalues = dynamics.is_dense and (size <= 2 or jax.default_backend() == "cpu")
+    return has_one_order and has_eigenvalues and not dynamics.force.depends_on_time
+
+
+def time_scale(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest: Array) -> Array:
+    """1 / |s| for the fastest mode exp(s t) whose real part is above `slowest`.
 
     `jacobian` is in blocks, and `scale` is h^alpha.
     """
@@ -29,7 +52,7 @@ def longest_step(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest:
     angles, log_sizes = jnp.arctan2(abs(y), x) / order, jnp.log(x * x + y * y) / (2 * order)
     rates = jnp.exp(jnp.minimum(log_sizes, 80)) * (jnp.cos(angles) - 1e-7 * (slowest > 0))
     lasting = (angles < np.pi) & (rates > slowest * h)
-    return h * _RESOLVED * jnp.exp(-jnp.max(jnp.where(lasting, log_sizes, -jnp.inf)))
+    return h * jnp.exp(-jnp.max(jnp.where(lasting, log_sizes, -jnp.inf)))
 
 
 def _eigenvalues(matrices: Array) -> tuple[Array, Array]:

@@ -48,10 +48,14 @@ def first_crossing(
         * abs(jax.jvp(lambda t, u: fixed_when(t, state_map.state(u)), point, wiggle)[1])
     )
     noise = jnp.nan_to_num(noise, posinf=0)
+    return Crossing(first_root(level, armed, noise), level, noise)
+
+
+def first_root(level: Callable[[Array], Array], armed: Array, noise: Array) -> Array:
+    """The first fraction of a step at which `level` has risen to zero; else infinity."""
     found = _scan(lambda x: lax.stop_gradient(level(x)), armed, noise)
     inside = (found > 0) & (found <= 1)  # at the very start it is a jump that crossed
-    moving = following_root(level, jnp.where(inside, found, 1))
-    return Crossing(jnp.where(inside, moving, found), level, noise)
+    return jnp.where(inside, following_root(level, jnp.where(inside, found, 1)), found)
 
 
 class _Bracket(NamedTuple):

@@ -1,5 +1,6 @@
 """Cutting a step short at an event, and applying the event."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,58 +8,117 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.functions import Reading
+from jfde.numerics import blocks
 from jfde.radau.discontinuities.crossings import first_crossing
-from jfde.radau.scheme.dense_output import Polynomial
-from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.discontinuities.saltation import Seam, change_of
+from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
+from jfde.radau.scheme.dynamics import JUMP, Dynamics
+from jfde.radau.scheme.lagged import arguments_at
 from jfde.radau.scheme.tableau import NODES, basis, combine
+from jfde.support.batching import select
 from jfde.support.precision import roundoff
+
+Reset = Callable[[Array, Array], Array]
+"""From a time and the vector before an event to the vector after it."""
 
 
 class Cut(NamedTuple):
     """A step up to the first crossing in it."""
 
     polynomial: Polynomial
+    fraction: Array
     fired: Array  # for each watched event
     armed: Array
+    lateness: Array  # of each after the end of the step: zero, but not in its derivative
+
+    @classmethod
+    def none(cls, polynomial: Polynomial, armed: Array) -> "Cut":
+        return cls(polynomial, jnp.ones(()), jnp.zeros_like(armed), armed, jnp.zeros(len(armed)))
 
 
-def cut_at_crossing(dynamics: Dynamics, polynomial: Polynomial, armed: Array) -> Cut:
+def cut_at_crossing(dynamics: Dynamics, polynomial: Polynomial, armed: Array, latest: Array) -> Cut:
+    """The step ends by the fraction `latest`, which may be infinite."""
     crossings = [
         first_crossing(when, dynamics.state_map, polynomial, own)
         for (when, _), own in zip(dynamics.watched, armed, strict=True)
     ]
-    fractions = jnp.stack([crossing.fraction for crossing in crossings])
+    fractions = jnp.stack([*(crossing.fraction for crossing in crossings), latest])
     is_cut = jnp.min(fractions) <= 1
     x = jnp.where(is_cut, fractions[jnp.argmin(fractions)], 1)
-    fired = fractions <= x + 256 * roundoff()
-    below = jnp.stack([crossing.level(x) < -crossing.noise for crossing in crossings])
-    increments = jnp.where(
-        is_cut, combine(basis(x * NODES), polynomial.increments), polynomial.increments
+    fired = fractions[:-1] <= x + 256 * roundoff()
+    below = jnp.array([crossing.level(x) < -crossing.noise for crossing in crossings], bool)
+    increments = combine(basis(x * NODES), polynomial.increments)
+    shortened = polynomial._replace(
+        length=x * polynomial.length,
+        increments=jnp.where(is_cut, increments, polynomial.increments),
     )
-    return Cut(
-        polynomial._replace(length=x * polynomial.length, increments=increments),
-        fired,
-        (armed | below) & ~fired,
-    )
+    lateness = change_of(jnp.where(fired, fractions[:-1], x) - x) * polynomial.length
+    return Cut(shortened, x, fired, (armed | below) & ~fired, lateness)
+
+
+def ends_the_solve(dynamics: Dynamics, kind: Array, fired: Array) -> Array:
+    """Whether the timed event `kind`, or one of the watched ones that `fired`, has no `then`."""
+    timed = np.array([False, *(then is None for then in dynamics.resets)])
+    watched = np.array([then is None for _, then in dynamics.watched], bool)
+    return jnp.asarray(timed)[kind + 1] | jnp.any(fired & watched)
 
 
 def apply_events(
-    dynamics: Dynamics, t: Array, u: Array, kind: Array, fired: Array
-) -> tuple[Array, Array]:
-    """The state after the timed event `kind` and the watched ones that `fired`, and whether one
-    of them ends the solve."""
-    state_map, ends = dynamics.state_map, jnp.array(False)
+    dynamics: Dynamics,
+    past: DenseOutput | None,
+    t: Array,
+    state: tuple[Array, Seam | None],
+    kind: Array,
+    lateness: Array,
+    cut: Cut,
+) -> tuple[Array, Seam | None]:
+    """The vector and the seam after the timed event `kind`, which has that `lateness`, and after
+    the watched ones that fired."""
 
-    def reset(then: Reading | None, u: Array) -> Array:
-        return u if then is None else state_map.with_state(u, then(t, state_map.state(u)))
+    def reset_by(then: Reading | None) -> Reset:
+        state_map = dynamics.state_map
+        return lambda t, u: state_map.with_state(u, then(t, state_map.state(u))) if then else u
 
-    if dynamics.resets:
-        branches = [lambda u, then=then: reset(then, u) for then in (None, *dynamics.resets)]
-        u = lax.switch(kind + 1, branches, u)
-        ends = jnp.asarray(np.array([False, *(then is None for then in dynamics.resets)]))[kind + 1]
-    for (_, then), own in zip(dynamics.watched, fired, strict=True):
-        u, ends = jnp.where(own, reset(then, u), u), ends | (own & (then is None))
-    return u, ends
+    def timed(t: Array, u: Array) -> Array:
+        return lax.switch(kind + 1, list(map(reset_by, (None, *dynamics.resets))), t, u)
+
+    events = [(timed, kind != JUMP, lateness)] if dynamics.resets else []
+    resets = (reset_by(then) for _, then in dynamics.watched)
+    for reset, fires, late in [*events, *zip(resets, cut.fired, cut.lateness, strict=True)]:
+        u, seam = state
+        after = (
+            (reset(t, u), None) if seam is None else _late(dynamics, past, reset, t, late, u, seam)
+        )
+        state = select(fires, after, state)
+    return state
+
+
+def _late(
+    dynamics: Dynamics,
+    past: DenseOutput | None,
+    reset: Reset,
+    t: Array,
+    late: Array,
+    u: Array,
+    seam: Seam,
+) -> tuple[Array, Seam]:
+    """An event that shares its stop with another discontinuity, but need not move with it."""
+    fixed, past, now = lax.stop_gradient((dynamics, past, t))
+    now += jnp.maximum(fixed.shortest, 4 * roundoff() * abs(now))
+
+    def rate(u: Array) -> Array:
+        u = lax.stop_gradient(u)
+        value = blocks.apply(fixed.lam, u) + fixed.force(now, *arguments_at(fixed, past, now, u))
+        return jnp.where(jnp.isfinite(value), value, 0)
+
+    is_whole, before = fixed.orders(now[None])[0] == 1, rate(u)
+    drift = late * jnp.where(is_whole, before, seam.slope)
+    new = reset(t + late, u + drift) - drift
+    impulse = late * (before - rate(new))
+    return new + jnp.where(is_whole, impulse, 0), seam._replace(
+        impulse=seam.impulse + jnp.where(is_whole, 0, impulse),
+        integral=seam.integral + late * lax.stop_gradient(u - new),
+    )
 
 
 class EventSpacing(NamedTuple):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfde.numerics.switches import first_switch
 from jfde.radau.scheme.dense_output import clipped
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
 from jfde.support.precision import roundoff
@@ -73,11 +74,11 @@ def next_stop(
         stop = _earlier(
             dynamics, stop, *_next_echo(dynamics, breaking_points, anchor + ahead[0], alpha)
         )
-    if dynamics.switches is not None:
+    if dynamics.switches.size:
         start, end = between(dynamics, anchor, stop.time, ahead)
-        stop = _earlier(
-            dynamics, stop, dynamics.switches.first(start, end, dynamics.shortest), alpha
-        )
+        point = dynamics.timed_arguments(anchor, *dynamics.at_rest(dynamics.u0))
+        switch = first_switch(dynamics.switches, point, start, end, dynamics.shortest)
+        stop = _earlier(dynamics, stop, switch, alpha)
     return stop
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.numerics.directions import generic_change
+from jfde.numerics.directions import irregular
 from jfde.numerics.newton import krylov
 from jfde.numerics.perturbation import split_perturbed
 from jfde.radau.newton.matrix import IterationMatrix, Map
@@ -32,6 +32,7 @@ class NewtonState(NamedTuple):
     turns: Array
     converged: Array
     finite: Array  # whether f was so at every point near the start
+    stiffness: Array  # of f, where the Jacobian is not formed
 
 
 def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) -> NewtonState:
@@ -52,16 +53,19 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
         finite = jnp.all(jnp.isfinite(residual))
         overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
         is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
-        diverges = (rate > 2) & (stages.is_dense | old.slow)  # else GMRES is still to be tried
+        diverges = (rate > 2) & (
+            stages.dynamics.is_dense | old.slow
+        )  # else GMRES is still to be tried
         return NewtonState(
             jnp.where(overshot, old.base, x),
             jnp.where(overshot, old.step / 2, step),
             jnp.where(overshot, old.size, size),
             inverse,
-            (rate > _SLOW) | overshot | (old.slow & (not stages.is_dense)),
+            (rate > _SLOW) | overshot | (old.slow & (not stages.dynamics.is_dense)),
             jnp.where(diverges & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
             converged & finite,
             old.finite & (finite | is_wild),
+            old.stiffness,
         )
 
     def unfinished(state: NewtonState) -> Array:
@@ -70,26 +74,25 @@ def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) ->
 
     inverse = _first_inverse(stages, guess)
     yes, no = jnp.array(True), jnp.array(False)
-    slow = yes if stages.is_dense else stiffness_beyond_lam(stages, inverse, guess) > 1
-    first = NewtonState(
-        guess, jnp.zeros_like(guess), jnp.array(jnp.inf), inverse, slow, jnp.int32(0), no, yes
-    )
+    stiffness = _stiffness_beyond_lam(stages, inverse, guess)
+    slow, size = yes if stages.dynamics.is_dense else stiffness > 1, jnp.array(jnp.inf)
+    first = NewtonState(guess, 0 * guess, size, inverse, slow, jnp.int32(0), no, yes, stiffness)
     return lax.while_loop(unfinished, attempt, first)
 
 
 def _first_inverse(stages: Stages, guess: Array) -> IterationMatrix:
-    if not stages.is_dense:
+    if not stages.dynamics.is_dense:
         return stages.inverse(guess)
     n, dtype = len(stages.start), jnp.result_type(guess, 1j)
     return IterationMatrix(jnp.zeros((1, n, n)), jnp.zeros((len(EIGENVALUES), 1, n, n), dtype))
 
 
-def stiffness_beyond_lam(stages: Stages, inverse: IterationMatrix, guess: Array) -> Array:
+def _stiffness_beyond_lam(stages: Stages, inverse: IterationMatrix, guess: Array) -> Array:
     """The gain of a plain correction on rounding noise. On a smooth solution, a gain above 1 goes
     unseen until that noise is large enough to hold back the steps."""
-    if stages.is_dense:
+    if stages.dynamics.is_dense:
         return jnp.zeros(())
-    noise = generic_change(stages.start) * jnp.ones_like(guess)
+    noise = irregular(stages.start.shape) * jnp.ones_like(guess)
     left = inverse(jax.jvp(stages.residual, (guess,), (noise,))[1]) - noise
     return jnp.max(abs(left)) / jnp.max(abs(noise))
 
@@ -97,7 +100,7 @@ def stiffness_beyond_lam(stages: Stages, inverse: IterationMatrix, guess: Array)
 def _correction(
     stages: Stages, old: NewtonState, x: Array, residual: Array
 ) -> tuple[IterationMatrix, Array]:
-    if stages.is_dense:
+    if stages.dynamics.is_dense:
         inverse = when(old.slow, lambda: stages.inverse(x), old.inverse)
         return inverse, -inverse(residual)
     plain = old.inverse(residual)
@@ -133,14 +136,14 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return jax.linear_transpose(inverse, increments)(x)[0]
 
     forward, backward = (
-        functools.partial(_refine, orient, accuracy, stages.is_dense)
+        functools.partial(solve_linear, orient, accuracy, stages.dynamics.is_dense)
         for orient in (inverse, transposed)
     )
     return increments, lax.custom_linear_solve(matvec, -change, forward, backward)
 
 
 @standard_arithmetic()
-def _refine(inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: Array) -> Array:
+def solve_linear(inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: Array) -> Array:
     """Solve the linearised equations to a relative `accuracy`, or give NaN."""
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -12,7 +12,13 @@ import numpy as np
 from jax import Array
 
 from jfde.numerics import blocks
-from jfde.radau.scheme.tableau import EIGENVALUES, FROM_EIGENVECTORS, TO_EIGENVECTORS, combine
+from jfde.radau.scheme.tableau import (
+    EIGENVALUES,
+    FROM_EIGENVECTORS,
+    STAGES,
+    TO_EIGENVECTORS,
+    combine,
+)
 
 Map = Callable[[Array], Array]
 
@@ -28,6 +34,10 @@ class IterationMatrix(eqx.Module):
         """`alpha` and `scale` = h^alpha have one entry, or one per unknown."""
         shifts = jnp.exp(-np.log(EIGENVALUES)[:, None] * alpha)
         return cls(jacobian, blocks.shifted_inverse(shifts, scale, jacobian))
+
+    def response(self, source: Array) -> Array:
+        """The change over the step that is due to a constant term in its equations."""
+        return self(jnp.broadcast_to(source, (STAGES, source.shape[-1])))[-1]
 
     def __call__(self, residual: Array) -> Array:
         decoupled = combine(TO_EIGENVECTORS, residual)

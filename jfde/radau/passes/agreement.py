@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jfde.equations import accuracy
-from jfde.radau.control.error_norm import rounding_level
+from jfde.radau.control.error_norm import Magnitudes, rounding_level
+from jfde.radau.control.tangents import allowed_in_tangents, relative_tolerance, tangent_of, worst
+from jfde.radau.discontinuities.stops import margin
 from jfde.radau.passes.outputs import Values
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.precision import roundoff
@@ -15,36 +18,79 @@ from jfde.support.precision import roundoff
 class Disagreement(NamedTuple):
     excess: Array  # the largest gap, in units of the tolerance
     time: Array  # the first at which that is above 1; else infinity
+    of_values: Array  # whether it is so in the values, and not only in their derivatives
     gap: Array  # the largest, in units of y
     size: Array  # of the solution
 
 
 def disagreement(dynamics: Dynamics, fine: Values, coarse: Values, known: Array) -> Disagreement:
     """`known` is the number of outputs that both have."""
-    state_map, times = dynamics.state_map, dynamics.ts
-    counted = jnp.arange(len(times)) < known
-    allowed, peak = _allowed(dynamics, fine, counted)
+    moving = [(each.ys, each.event_times) for each in (fine, coarse)]
+    (fine, coarse), flat = lax.stop_gradient((fine, coarse)), dynamics.state_map.flat
+    times, counted = dynamics.ts, jnp.arange(len(dynamics.ts)) < known
+    seen = _of_outputs(dynamics, fine.magnitudes)
+    allowed = _allowed(dynamics, _sizes(dynamics, fine.ys, counted), seen)
     if dynamics.watched:
         counted &= ~_near_crossings(dynamics, fine.event_times)
-    gaps = jnp.where(counted[:, None], abs(state_map.flat(fine.ys - coarse.ys)), 0)
+    gaps = jnp.where(counted[:, None], abs(flat(fine.ys - coarse.ys)), 0)
     excesses = jnp.max(gaps / allowed, axis=1)
     if dynamics.watched:
         ours, theirs = (jnp.nan_to_num(v.event_times, nan=dynamics.t1) for v in (fine, coarse))
         times = jnp.append(times, jnp.minimum(ours, theirs))
         excesses = jnp.append(excesses, abs(ours - theirs) / _time_tolerance(dynamics))
     excesses = jnp.where(jnp.isnan(excesses), jnp.inf, excesses)
+    of_values = jnp.any(excesses > 1)
+    if dynamics.settings.differentiated:
+        counted &= ~_near_stop(dynamics, fine) & ~_near_stop(dynamics, coarse)
+        excesses = jnp.maximum(excesses, _in_tangents(dynamics, fine, *tangent_of(moving), counted))
     first = jnp.min(jnp.where(excesses > 1, times, jnp.inf))
-    return Disagreement(jnp.max(excesses), first, jnp.max(gaps), jnp.max(peak))
+    return Disagreement(jnp.max(excesses), first, of_values, jnp.max(gaps), jnp.max(seen.peak))
 
 
-def _allowed(dynamics: Dynamics, values: Values, counted: Array) -> tuple[Array, Array]:
-    """The gap allowed at each output, and each component's largest size."""
-    (rtol, atol), state_map = dynamics.tolerance, dynamics.state_map
-    sizes = accuracy.sizes(state_map.flat(jnp.where(counted[:, None], values.ys, jnp.nan)))
-    peak, crossed = (x[:: state_map.width * state_map.parts] for x in (values.peak, values.crossed))
+def _of_outputs(dynamics: Dynamics, magnitudes: Magnitudes) -> Magnitudes:
+    stride = dynamics.state_map.width * dynamics.state_map.parts
+    return jax.tree.map(lambda x: x[::stride], magnitudes)
+
+
+def _sizes(dynamics: Dynamics, ys: Array, counted: Array) -> Array:
+    return accuracy.sizes(dynamics.state_map.flat(jnp.where(counted[:, None], ys, jnp.nan)))
+
+
+def _allowed(dynamics: Dynamics, sizes: Array, seen: Magnitudes) -> Array:
+    rtol, atol = dynamics.tolerance
     # An output that happens to lie on a zero is no more accurate than the values around it.
-    floor = roundoff() * peak * jnp.where(crossed, 1024, 16 * rtol)
-    return atol + rtol * sizes + 4 * rounding_level(state_map, sizes, peak) + floor, peak
+    floor = roundoff() * seen.peak * jnp.where(seen.crossed, 1024, 16 * rtol)
+    rounding = 4 * rounding_level(dynamics.state_map, sizes, seen.peak) + _inherited(sizes, seen)
+    return atol + rtol * sizes + rounding + floor
+
+
+def _inherited(sizes: Array, seen: Magnitudes) -> Array:
+    return seen.noise * jnp.max(sizes, axis=1, keepdims=True)
+
+
+def _in_tangents(
+    dynamics: Dynamics,
+    values: Values,
+    fine: tuple[Array, Array],
+    coarse: tuple[Array, Array],
+    counted: Array,
+) -> Array:
+    """The excess at each output and watched event, from the tangents of both in two passes."""
+    assert values.tangent_magnitudes is not None
+    own, seen = (_of_outputs(dynamics, m) for m in (values.tangent_magnitudes, values.magnitudes))
+    sizes, elapsed = (
+        _sizes(dynamics, fine[0], counted),
+        values.end - dynamics.t0 + dynamics.shortest,
+    )
+    tolerated, rounding = allowed_in_tangents(dynamics, sizes, own, seen, elapsed)
+    gaps = jnp.where(counted[:, None], abs(dynamics.state_map.flat(fine[0] - coarse[0])), 0)
+    excesses = jnp.max(gaps / (tolerated + 4 * rounding + _inherited(sizes, own)), axis=1)
+    if dynamics.watched:
+        share = jnp.maximum(relative_tolerance(dynamics), _time_tolerance(dynamics) / dynamics.span)
+        size = abs(fine[1]) + 1e-3 * jnp.max(abs(fine[1]))
+        allowed = share * size + 1024 * roundoff() * dynamics.span
+        excesses = jnp.append(excesses, abs(fine[1] - coarse[1]) / allowed)
+    return worst(excesses)
 
 
 def _time_tolerance(dynamics: Dynamics) -> Array:
@@ -56,3 +102,11 @@ def _near_crossings(dynamics: Dynamics, event_times: Array) -> Array:
     """The outputs that two good passes may put on different sides of an event."""
     times, slack = jnp.nan_to_num(event_times, nan=jnp.inf), _time_tolerance(dynamics) / 64
     return abs(times[jnp.searchsorted(times, dynamics.ts - slack)] - dynamics.ts) <= slack
+
+
+def _near_stop(dynamics: Dynamics, values: Values) -> Array:
+    """Likewise for any stop, where a derivative is one-sided at best."""
+    slack = 16 * margin(dynamics, dynamics.ts)
+    if dynamics.branches.size:
+        slack += _time_tolerance(dynamics) / 64
+    return (values.anchors > dynamics.t0) & (dynamics.ts - values.anchors <= slack)

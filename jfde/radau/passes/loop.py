@@ -11,7 +11,6 @@ from jfde.radau.passes.agreement import disagreement
 from jfde.radau.passes.outputs import OutputBuffers, Values
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.stepping.attempt import TangentControl
 from jfde.radau.stepping.state import RUNNING, LoopState, initial_state
 from jfde.radau.stepping.step import step
 from jfde.support.batching import any_member
@@ -36,27 +35,28 @@ class PassReport(NamedTuple):
     dense: DenseOutput
 
 
-def one_pass(
+def _one_pass(
     dynamics: Dynamics,
     strictness: Array,
-    tangent_control: TangentControl | None,
     wanted: Array,
     number: Array,
 ) -> tuple[Values, PassReport]:
     def advance(carry: tuple[LoopState, OutputBuffers]) -> tuple[LoopState, OutputBuffers]:
-        old, log = carry
-        new, stride = step(dynamics, old, tangent_control)
+        old, buffers = carry
+        new, output = step(dynamics, old)
         _report(dynamics, number, old.time, new.time)
-        return new, log.after(dynamics, stride, old.stats, new.stats)
+        return new, buffers.after(dynamics, output, old.stats, new.stats)
 
     state = initial_state(dynamics, strictness)
     state = state._replace(stats=state.stats._replace(code=jnp.where(wanted, state.stats.code, 0)))
-    state, log = lax.while_loop(
+    state, buffers = lax.while_loop(
         lambda s: any_member(s[0].is_running), advance, (state, OutputBuffers.empty(dynamics))
     )
     stats = state.stats
-    report = PassReport(stats.code, stats.written, stats.steps, stats.error, strictness, log.dense)
-    return log.values(dynamics, state), report
+    report = PassReport(
+        stats.code, stats.written, stats.steps, stats.error, strictness, buffers.dense
+    )
+    return buffers.values(dynamics, state), report
 
 
 def _report(dynamics: Dynamics, number: Array, before: Array, after: Array) -> None:
@@ -76,33 +76,30 @@ class _Refinement(NamedTuple):
     passes: Array
     unfinished: Array
     lost: Array  # the first time at which the last two passes disagree
+    of_values: Array  # whether they do so in the values, and not only in the derivatives
 
 
-def checked_passes(
-    dynamics: Dynamics, tangent_control: TangentControl | None
-) -> tuple[Values, PassReport]:
+def checked_passes(dynamics: Dynamics) -> tuple[Values, PassReport]:
     """One loop body serves all passes, so that the check costs no compilation."""
     fixed = lax.stop_gradient(dynamics)
     rtol = fixed.tolerance.rtol
     first = jnp.minimum(_FIRST if fixed.settings.check else _UNCHECKED, _LOOSEST / rtol)
     if not fixed.settings.check:
-        return one_pass(dynamics, first, tangent_control, jnp.array(True), jnp.int32(0))
+        return _one_pass(dynamics, first, jnp.array(True), jnp.int32(0))
 
     def again(old: _Refinement) -> _Refinement:
-        values, report = one_pass(
-            dynamics, old.next_strictness, tangent_control, old.unfinished, old.passes
-        )
+        values, report = _one_pass(dynamics, old.next_strictness, old.unfinished, old.passes)
         return _compared(fixed, old, values, report)
 
     none, dense = jnp.int32(0), OutputBuffers.empty(fixed).dense
     blank = PassReport(jnp.int32(RUNNING), none, none, jnp.zeros(()), first, dense)
-    start = _Refinement(
-        Values.blank(fixed), blank, first, none, jnp.array(True), jnp.array(jnp.inf)
-    )
-    values, report, *_, lost = lax.while_loop(lambda s: s.unfinished, again, strongly_typed(start))
+    yes, never = jnp.array(True), jnp.array(jnp.inf)
+    start = strongly_typed(_Refinement(Values.blank(fixed), blank, first, none, yes, never, yes))
+    values, report, *_, lost, of_values = lax.while_loop(lambda s: s.unfinished, again, start)
     is_lost = (report.code == 0) & jnp.isfinite(lost)
+    code = jnp.where(of_values, Status.ACCURACY_LOST, Status.DERIVATIVE_LOST).astype(jnp.int32)
     report = report._replace(
-        code=jnp.where(is_lost, jnp.int32(Status.ACCURACY_LOST), report.code),
+        code=jnp.where(is_lost, code, report.code),
         known=jnp.where(is_lost, jnp.searchsorted(fixed.ts, lost).astype(jnp.int32), report.known),
     )
     return values._replace(end=jnp.where(is_lost, lost, values.end)), report
@@ -112,7 +109,7 @@ def _compared(
     dynamics: Dynamics, old: _Refinement, values: Values, report: PassReport
 ) -> _Refinement:
     known = jnp.minimum(report.known, old.report.known)
-    found = disagreement(dynamics, *lax.stop_gradient((values, old.values)), known)
+    found = disagreement(dynamics, values, old.values, known)
     both = (old.report.code == 0) & (report.code == 0)
     (rtol, atol), strictness = dynamics.tolerance, report.strictness
     tightest = 8 * roundoff() / (rtol + atol / jnp.where(found.size > 0, found.size, 1))
@@ -129,4 +126,6 @@ def _compared(
     )
     report = report._replace(estimate=jnp.where(both, found.gap, jnp.inf))
     lost = jnp.where(both, found.time, dynamics.t0)
-    return _Refinement(values, report, following, old.passes + 1, unfinished, lost)
+    return _Refinement(
+        values, report, following, old.passes + 1, unfinished, lost, found.of_values | ~both
+    )

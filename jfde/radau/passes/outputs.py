@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfde.radau.control.error_norm import Magnitudes
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.state import LoopState, Statistics
@@ -15,25 +16,28 @@ from jfde.support.batching import any_member
 
 class Values(NamedTuple):
     ys: Array  # (outputs, real components); rows past the known ones hold anything
+    anchors: Array  # the stop before each output, in a solve that is being differentiated
     event_times: Array
     end: Array
-    peak: Array
-    crossed: Array
+    magnitudes: Magnitudes
+    tangent_magnitudes: Magnitudes | None
 
     @classmethod
     def blank(cls, dynamics: Dynamics) -> "Values":
-        log, u = OutputBuffers.empty(dynamics), dynamics.u0
-        times = log.event_times[: dynamics.settings.firings]
-        return cls(log.ys[: len(dynamics.ts)], times, dynamics.t0, 0 * u, jnp.zeros(len(u), bool))
+        count, empty = len(dynamics.ts), OutputBuffers.empty(dynamics)
+        seen = Magnitudes.start(dynamics.state_map, dynamics.u0)
+        times = empty.event_times[: dynamics.settings.firings]
+        of_tangents = seen if dynamics.settings.differentiated else None
+        return cls(empty.ys[:count], empty.anchors[:count], times, dynamics.t0, seen, of_tangents)
+
+    @property
+    def answer(self) -> tuple[Array, Array]:
+        """All that has a derivative: the outputs, and the times of the events and of the end."""
+        return self.ys, jnp.append(self.event_times, self.end)
 
 
 def chunk_size(dynamics: Dynamics) -> int:
     return int(np.clip(len(dynamics.ts) // 128, min(len(dynamics.ts), 8), 1024))
-
-
-def padded(dynamics: Dynamics, rows: Array) -> Array:
-    """`rows`, one per output, with room for a chunk that starts at the last."""
-    return jnp.pad(rows, [(0, chunk_size(dynamics))] + [(0, 0)] * (rows.ndim - 1))
 
 
 def heads_of(dynamics: Dynamics, polynomial: Polynomial) -> Polynomial:
@@ -45,7 +49,8 @@ def heads_of(dynamics: Dynamics, polynomial: Polynomial) -> Polynomial:
 
 def over_chunks(dynamics: Dynamics, first: Array, last: Array, visit: Any, state: Any) -> Any:
     """Fold `visit(state, start, times)` over the outputs from `first` up to `last`."""
-    ts, size = padded(dynamics, dynamics.ts), chunk_size(dynamics)
+    size = chunk_size(dynamics)
+    ts = jnp.pad(dynamics.ts, (0, size))
 
     def next_chunk(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         start = jnp.minimum(loop[0], last)
@@ -56,6 +61,7 @@ def over_chunks(dynamics: Dynamics, first: Array, last: Array, visit: Any, state
 
 class OutputBuffers(NamedTuple):
     ys: Array
+    anchors: Array
     event_times: Array
     dense: DenseOutput
 
@@ -65,38 +71,42 @@ class OutputBuffers(NamedTuple):
             dynamics.state_map.layout.size * dynamics.state_map.parts,
             dynamics.settings,
         )
-        ys = jnp.zeros((len(dynamics.ts) + chunk_size(dynamics), size))
+        rows = len(dynamics.ts) + chunk_size(dynamics)
         spare = len(dynamics.watched) + dynamics.has_events
-        return cls(ys, jnp.zeros(settings.firings + spare), DenseOutput.empty(settings.kept, size))
+        return cls(
+            jnp.zeros((rows, size)),
+            jnp.zeros(rows * settings.differentiated),
+            jnp.zeros(settings.firings + spare),
+            DenseOutput.empty(settings.kept, size),
+        )
 
     def after(
-        self, dynamics: Dynamics, stride: StepOutput, old: Statistics, new: Statistics
+        self, dynamics: Dynamics, output: StepOutput, old: Statistics, new: Statistics
     ) -> "OutputBuffers":
         """Whole chunks are written, as later steps overwrite what lies beyond this one."""
-        polynomial, event_times = heads_of(dynamics, stride.polynomial), self.event_times
+        polynomial, event_times = heads_of(dynamics, output.polynomial), self.event_times
 
-        def write(ys: Array, start: Array, ts: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(ys, polynomial.at(ts), start, 0)
+        def write(buffers: tuple[Array, Array], start: Array, ts: Array) -> tuple[Array, Array]:
+            ys, anchors = buffers
+            if anchors.size:
+                own = jnp.full(len(ts), lax.stop_gradient(polynomial.anchor))
+                anchors = lax.dynamic_update_slice_in_dim(anchors, own, start, 0)
+            return lax.dynamic_update_slice_in_dim(ys, polynomial.at(ts), start, 0), anchors
 
         if dynamics.has_events:
-            times = jnp.full(len(dynamics.watched) + 1, stride.end)
-            event_times = lax.dynamic_update_slice_in_dim(event_times, times, old.firings, 0)
+            event_times = lax.dynamic_update_slice_in_dim(event_times, output.ends, old.firings, 0)
         # Infinity marks a step that is too early in its stretch to be accurate on its own.
-        kept = lax.stop_gradient(
-            polynomial._replace(start=jnp.where(stride.settled, polynomial.start, jnp.inf))
-        )
-        dense = self.dense.add(kept, stride.accepted & (polynomial.length > 0))
-        return OutputBuffers(
-            over_chunks(dynamics, old.written, new.written, write, self.ys), event_times, dense
-        )
+        kept = polynomial._replace(start=jnp.where(output.settled, polynomial.start, jnp.inf))
+        dense = self.dense.add(lax.stop_gradient(kept), output.accepted & (polynomial.length > 0))
+        ys, anchors = over_chunks(dynamics, old.written, new.written, write, self[:2])
+        return OutputBuffers(ys, anchors, event_times, dense)
 
     def values(self, dynamics: Dynamics, state: LoopState) -> Values:
-        times = self.event_times[: dynamics.settings.firings]
+        count, times = len(dynamics.ts), self.event_times[: dynamics.settings.firings]
         times = jnp.where(np.arange(len(times)) < state.stats.firings, times, jnp.nan)
-        return Values(
-            self.ys[: len(dynamics.ts)],
-            times,
-            state.time,
-            state.magnitudes.peak,
-            state.magnitudes.crossed,
-        )
+        end = state.time
+        if dynamics.settings.stops_move:  # the last of several stops at one time need not move
+            last = jnp.append(times, end)[jnp.maximum(state.stats.firings - 1, 0)]
+            end = jnp.where(state.stats.ended_by_event, last, lax.stop_gradient(end))
+        seen = state.magnitudes, state.tangent_magnitudes
+        return Values(self.ys[:count], self.anchors[:count], times, end, *seen)

@@ -22,10 +22,11 @@ class Polynomial(NamedTuple):
         return self.start + combine(basis(x), self.increments)
 
     def at(self, t: Array) -> Array:
-        """The values at times that miss the step by no more than rounding."""
+        """The values at times that miss the step by no more than rounding. The increments of an
+        empty step are those over a unit of time, and serve its derivative alone."""
         has_length = self.length > 0
         x = ((t - self.anchor) - self.offset) / jnp.where(has_length, self.length, 1)
-        return self.at_fraction(jnp.where(has_length, clipped(x, 0, 1), 0))
+        return self.at_fraction(clipped(x, 0, jnp.where(has_length, 1.0, 0)))
 
 
 def clipped(x: Array, low: Array | float, high: Array | float) -> Array:

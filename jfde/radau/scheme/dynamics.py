@@ -14,12 +14,12 @@ from jfde.equations.events import Trigger
 from jfde.equations.functions import Reading
 from jfde.equations.state import Layout
 from jfde.equations.system import Snapshot
-from jfde.numerics import blocks
 from jfde.numerics.modes import Modes
-from jfde.numerics.newton import as_real, from_real
-from jfde.numerics.switches import Switches, switches_of
+from jfde.numerics.newton import DENSE_SIZE, as_real, from_real
 from jfde.radau.method import Settings
+from jfde.radau.newton.matrix import LARGEST_DENSE
 from jfde.radau.scheme.history import Derivative, modes_for
+from jfde.tracing.decisions import Decisions, decisions_on_state, decisions_on_time
 from jfde.tracing.staging import Staged
 
 JUMP = -1  # the kind of a stop that is no event
@@ -91,7 +91,9 @@ class Dynamics(eqx.Module):
     force: Staged  # of t, u, and with delays the lagged vectors
     derivative: Derivative | None  # None if the order varies
     order: Reading | None
-    switches: Switches | None
+    switches: Decisions  # on t, in f, in the order and in the history
+    hides_time: bool = eqx.field(static=True)  # whether f may branch on t in other ways too
+    branches: Decisions  # on the state; only a derivative needs them
     stops: Array  # the declared times in order, with t0 and t1 among them
     kinds: Array  # of those: JUMP, or an index into `resets`
     resets: tuple[Reading | None, ...]
@@ -118,7 +120,12 @@ class Dynamics(eqx.Module):
             return as_real(system.f(t, *map(self.state_map.flat, us)))
 
         self.force = Staged(force, task.t0, *self.at_rest(self.u0))
-        self.switches = switches_of(functools.partial(self._timed, force), task.t0, self.u0)
+        examples = self.timed_arguments(task.t0, *self.at_rest(self.u0))
+        timed = functools.partial(self._timed, force)
+        self.switches, self.hides_time = decisions_on_time(timed, task.t0, *examples)
+        self.branches = Decisions.none()
+        if settings.differentiated:
+            self.branches = decisions_on_state(force, task.t0, *self.at_rest(self.u0))
         self.stops, self.kinds = _declared(problem, task.t0, t1)
         self.resets = tuple(then for _, then in problem.schedule.timed)
         self.watched = problem.schedule.watched
@@ -136,6 +143,22 @@ class Dynamics(eqx.Module):
     def has_events(self) -> bool:
         return bool(self.resets or self.watched)
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether Newton's method has the whole Jacobian. An elementwise `lam` is a cheap
+        preconditioner. A number is none, and a matrix costs as much as the Jacobian."""
+        is_elementwise = len(self.lam) > 1 and self.lam.shape[-1] <= 2
+        return len(self.u0) <= (DENSE_SIZE if is_elementwise else LARGEST_DENSE)
+
+    def placing_stops(self) -> Any:
+        """Numbers that move if any stop does. One that depends on the state counts as moving."""
+        if self.branches.size or self.watched:
+            return eqx.filter(self, eqx.is_inexact_array)
+        point = lax.stop_gradient(self.timed_arguments(self.t0, *self.at_rest(self.u0)))
+        margins = self.switches.margins(jnp.full(self.switches.size, jnp.nan), self.t0, *point)
+        has_stops = self.switches.size or self.delays is not None or len(self.stops) > 2
+        return (margins, self.stops, self.delays) if has_stops else ()
+
     def at_rest(self, u: Array) -> tuple[Array, ...]:
         """The arguments of `force` after t, for a solution that has always been `u`."""
         return (u,) if self.delays is None else (u, jnp.tile(u, (len(self.delays), 1)))
@@ -152,16 +175,16 @@ class Dynamics(eqx.Module):
         assert self.order is not None
         return self.state_map.spread(jax.vmap(self.order)(times))
 
-    def rate(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
-        """lam u + f."""
-        return blocks.apply(self.lam, u) + self.force.given(context, u, *lagged)
+    def timed_arguments(self, t: Array, *arguments: Array) -> tuple[Array, ...]:
+        """Those of `switches` after t, from those of f."""
+        return arguments if self.history is None else (*arguments, t - self.delays <= self.t0)
 
-    def _timed(self, force: Any, t: Array, u: Array) -> Any:
+    def _timed(self, force: Any, t: Array, u: Array, *rest: Array) -> Any:
         """Everything that the equation reads of the time."""
-        past = None
-        if self.delays is not None and self.history is not None:
-            past = jax.vmap(self.history)(jnp.minimum(t - self.delays, self.t0))
-        return force(t, *self.at_rest(u)), None if self.order is None else self.order(t), past
+        if self.history is not None:
+            given = jax.vmap(self.before_start)(jnp.minimum(t - self.delays, self.t0))
+            rest = (jnp.where(rest[1][:, None], given, rest[0]),)
+        return force(t, u, *rest), None if self.order is None else self.order(t)
 
     def _in_range(self) -> Array:
         numbers = (self.span, self.u0, self.lam, self.stops, *self.tolerance)

@@ -28,6 +28,7 @@ from jfde.radau.scheme.tableau import (
     combine,
     inverse_power,
 )
+from jfde.support.precision import roundoff
 
 _PER_OCTAVE = 2.5
 _HEADROOM = 4  # octaves between the shortest step and the fastest mode
@@ -79,6 +80,14 @@ class Derivative(NamedTuple):
         if len(self.weights) == 1:
             return combine(_ON_MODE, _over_modes(table, self.weights[0] * amplitudes))
         return jnp.sum((_ON_MODE @ table)[:, None] * self.weights * amplitudes, axis=-1)
+
+
+def derivative_now(alpha: Array, modes: Modes, amplitudes: Array) -> Array:
+    """D^alpha y at the end of the last step, where the fastest modes follow y'."""
+    alpha = jnp.minimum(alpha, 1 - roundoff() ** 0.6)
+    tail = -1 / jnp.expm1(modes.spacing * (alpha - 1))
+    weights = modes.kernel(alpha) * jnp.where(np.arange(len(modes.rates))[:, None], 1, tail)
+    return jnp.sum(weights.T * amplitudes, axis=-1)
 
 
 def _over_modes(table: Array, values: Array) -> Array:

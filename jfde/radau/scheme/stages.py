@@ -1,50 +1,37 @@
 """The equations for the stages of one step."""
 
+from typing import Protocol
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.numerics.newton import DENSE_SIZE, dense_jacobian
-from jfde.radau.newton.matrix import LARGEST_DENSE, IterationMatrix
-from jfde.radau.scheme.dense_output import DenseOutput
+from jfde.numerics import blocks
+from jfde.numerics.newton import dense_jacobian
+from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative
-from jfde.radau.scheme.tableau import NARROW, NODES, STAGES, basis
+from jfde.radau.scheme.lagged import Lagged
+from jfde.radau.scheme.tableau import NARROW, STAGES
 
-_MIDDLE = 4  # the stage at which the Jacobian is taken
+MIDDLE = 4  # the stage at which the Jacobian is taken
 
 
-class Lagged(eqx.Module):
-    """The delayed values at the stages, as an affine function of the step's own increments."""
+class RightSide(Protocol):
+    """f, in the two parts of `jfde.tracing.staging.Staged`."""
 
-    known: Array  # (stages, delays, d)
-    weights: Array  # (stages, delays, stages); zero unless the delay is shorter than the step
-    found: Array
+    def context(self, t: Array) -> tuple[Array, ...]: ...
 
-    def __init__(
-        self, dynamics: Dynamics, past: DenseOutput, times: Array, h: Array, u: Array
-    ) -> None:
-        assert dynamics.delays is not None
-        fractions = NODES[:, None] - dynamics.delays / h
-        inside, earlier = fractions > 0, (times[:, None] - dynamics.delays).ravel()
-        solved, found = past.at(earlier)
-        before = earlier <= dynamics.t0
-        given = jax.vmap(dynamics.before_start)(jnp.where(before, earlier, dynamics.t0))
-        known = jnp.where(before[:, None], given, solved).reshape(*inside.shape, -1)
-        self.known = jnp.where(inside[..., None], u, known)
-        self.weights = basis(jnp.where(inside, fractions, 0))
-        self.found = jnp.all(found | before | inside.ravel())
-
-    def __call__(self, increments: Array) -> Array:
-        return self.known + self.weights @ increments
+    def given(self, context: tuple[Array, ...], *arrays: Array) -> Array: ...
 
 
 class Stages(eqx.Module):
     """A^-alpha dY + load = h^alpha (lam Y + f), with Y = start + dY."""
 
     dynamics: Dynamics
+    force: RightSide
     start: Array
     derivative: Derivative
     scale: Array  # h^alpha, shaped like the orders
@@ -52,41 +39,44 @@ class Stages(eqx.Module):
     contexts: tuple[Array, ...]
     lagged: Lagged | None
 
-    @property
-    def is_dense(self) -> bool:
-        """An elementwise `lam` is a cheap preconditioner. A number is none, and a matrix costs as
-        much as the Jacobian."""
-        lam = self.dynamics.lam
-        is_elementwise = len(lam) > 1 and lam.shape[-1] <= 2
-        return len(self.start) <= (DENSE_SIZE if is_elementwise else LARGEST_DENSE)
-
     def arguments(self, increments: Array) -> tuple[Array, ...]:
         """Those of f after t, at each stage."""
         return self.start + increments, *([] if self.lagged is None else [self.lagged(increments)])
 
+    def middle(self, increments: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The context and the arguments of one stage that stands for all."""
+        return jax.tree.map(lambda rows: rows[MIDDLE], (self.contexts, self.arguments(increments)))
+
+    def rate(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
+        """lam u + f."""
+        return blocks.apply(self.dynamics.lam, u) + self.force.given(context, u, *lagged)
+
+    def rates(self, *arguments: Array) -> Array:
+        return jax.vmap(self.rate)(self.contexts, *arguments)
+
     def residual(self, increments: Array) -> Array:
-        rates = jax.vmap(self.dynamics.rate)(self.contexts, *self.arguments(increments))
+        return self.imbalance(increments, self.rates(*self.arguments(increments))) + self.load
+
+    def imbalance(self, increments: Array, rates: Array) -> Array:
+        """The residual but for the load of the past."""
         local = self.derivative.local
         if local.shape[-1] == 1 and len(self.start) > NARROW:
-            return local[..., 0] @ increments + self.load - self.scale * rates
-        return jnp.sum(local * increments, axis=1) + self.load - self.scale * rates
+            return local[..., 0] @ increments - self.scale * rates
+        return jnp.sum(local * increments, axis=1) - self.scale * rates
 
     def inverse(self, increments: Array) -> IterationMatrix:
-        jacobian = self._jacobian(increments)[None] if self.is_dense else self.dynamics.lam
-        row = min(_MIDDLE, len(self.scale) - 1)
+        jacobian = self._jacobian(increments)[None] if self.dynamics.is_dense else self.dynamics.lam
+        row = min(MIDDLE, len(self.scale) - 1)
         return IterationMatrix.of(jacobian, self.derivative.alpha[row], self.scale[row])
 
     def _jacobian(self, increments: Array) -> Array:
-        context, arguments = jax.tree.map(
-            lambda rows: rows[_MIDDLE], (self.contexts, self.arguments(increments))
-        )
+        context, arguments = self.middle(increments)
 
         def response(change: Array) -> Array:
             changes = [change]
             if self.lagged is not None:  # a short delay responds much as y itself does
-                changes.append(jnp.sum(self.lagged.weights[_MIDDLE], axis=1)[:, None] * change)
-            rate = jax.tree_util.Partial(self.dynamics.rate, context)
-            return jax.jvp(rate, arguments, tuple(changes))[1]
+                changes.append(jnp.sum(self.lagged.weights[MIDDLE], axis=1)[:, None] * change)
+            return jax.jvp(lambda *xs: self.rate(context, *xs), arguments, tuple(changes))[1]
 
         return dense_jacobian(response, np.size(self.start))
 

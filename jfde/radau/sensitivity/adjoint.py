@@ -1,6 +1,6 @@
 """Reverse mode for many inputs: the turns of a pass are undone one by one, from checkpoints.
 
-The stack of checkpoints has a fixed size. A long pass keeps fewer of its states and walks between
+The stack of checkpoints has a fixed size. A long pass keeps fewer of its states and goes between
 them again, which costs little more than one further pass for each power of that size.
 """
 
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.numerics.directions import generic_change
-from jfde.radau.control.error_norm import DIRECTIONS, error_of_tangents
+from jfde.numerics.directions import generic_changes
+from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.passes.outputs import chunk_size, heads_of, over_chunks
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.state import LoopState, Statistics, initial_state
@@ -23,19 +23,19 @@ from jfde.support.batching import select
 
 _STACK_BYTES = 2**27
 _SLOTS = (12, 512)  # at least and at most
-_UNKNOWN = np.int32(2**30)  # the number of turns, until the pass has been walked once
+_UNKNOWN = np.int32(2**30)  # the number of turns, until the pass has been made once
 
 
-class _Snapshot(NamedTuple):
-    """A state, and a tangent of it, which keeps the steps short enough for derivatives."""
+class _Saved(NamedTuple):
+    """A state of the pass, with the tangents that chose its steps."""
 
     state: LoopState
-    probe: Any
+    probes: Any
     turns: Array
 
 
 class _Tape(NamedTuple):
-    stack: _Snapshot
+    stack: _Saved
     top: Array
     target: Array  # the turn to undo next
     tangent_error: Array  # that turn's
@@ -57,9 +57,13 @@ def pull_back(
         state = initial_state(dynamics, strictness)
         return (_real(dynamics)[0], _real(state.path)[0]), (dynamics, state)
 
+    def probed(change: Any) -> tuple[Any, Any]:
+        return jax.jvp(lambda x: begin(x)[0], (inputs,), (change,))[1]
+
     _, pull, (dynamics, state) = jax.vjp(begin, inputs, has_aux=True)
-    stir, probe = jax.jvp(lambda x: begin(x)[0], (inputs,), (generic_change(inputs),))[1]
-    first = _Snapshot(state, probe, jnp.int32(0))
+    stir, probes = jax.vmap(probed)(generic_changes(inputs))
+    seen = jax.tree.map(lambda x: jnp.stack([x, x]), state.tangent_magnitudes)
+    first = _Saved(state._replace(tangent_magnitudes=None), (probes, seen), jnp.int32(0))
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
     slots = int(np.clip(_STACK_BYTES // size, *_SLOTS))
     stack = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype).at[0].set(x), first)
@@ -77,29 +81,27 @@ def pull_back(
         ), adjoint
 
     tape = _Tape(stack, jnp.int32(0), jnp.where(state.is_running, _UNKNOWN, -1), jnp.zeros(()))
-    zeros = jax.tree.map(jnp.zeros_like, (stir, probe))
+    zeros = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), (stir, probes))
     return pull(lax.while_loop(lambda loop: loop[0].target >= 0, undo_one, (tape, zeros))[1])[0]
 
 
-def _forward(dynamics: Dynamics, stir: Any, saved: _Snapshot) -> _Snapshot:
+def _forward(dynamics: Dynamics, stir: Any, saved: _Saved) -> _Saved:
     (numbers, with_numbers), (path, with_path) = _real(dynamics), _real(saved.state.path)
 
-    def advance(numbers: Any, path: Any) -> tuple[Any, LoopState]:
-        state = step(
-            with_numbers(numbers), saved.state._replace(path=with_path(path)), error_of_tangents
-        )[0]
-        return _real(state.path)[0], state
+    def probed(stir: Any, probe: Any, seen: Any) -> tuple[Any, LoopState]:
+        def advance(numbers: Any, path: Any) -> tuple[Any, LoopState]:
+            old = saved.state._replace(path=with_path(path), tangent_magnitudes=seen)
+            new = step(with_numbers(numbers), old)[0]
+            return _real(new.path)[0], new
 
-    def probed(_: Array) -> tuple[Any, LoopState]:
-        return jax.jvp(advance, (numbers, path), (stir, saved.probe), has_aux=True)[1:]
+        probe, new = jax.jvp(advance, (numbers, path), (stir, probe), has_aux=True)[1:]
+        return (probe, new.tangent_magnitudes), new._replace(tangent_magnitudes=None)
 
-    probe, state = jax.tree.map(
-        lambda x: x[0], jax.vmap(probed, axis_name=DIRECTIONS)(jnp.zeros(1))
-    )
-    return _Snapshot(state, probe, saved.turns + 1)
+    probes, states = jax.vmap(probed, axis_name=DIRECTIONS)(stir, *saved.probes)
+    return _Saved(jax.tree.map(lambda rows: rows[0], states), probes, saved.turns + 1)
 
 
-def _pushed(tape: _Tape, forward: Callable[[_Snapshot], _Snapshot], slots: int) -> _Tape:
+def _pushed(tape: _Tape, forward: Callable[[_Saved], _Saved], slots: int) -> _Tape:
     """The tape with one more checkpoint on the way to its target, or with that target found."""
     saved = jax.tree.map(lambda rows: rows[tape.top], tape.stack)
     gap, free = tape.target - saved.turns, slots - 1 - tape.top
@@ -120,36 +122,32 @@ def _backward(
     (numbers, with_numbers), (path, with_path) = _real(dynamics), _real(state.path)
 
     def advance(numbers: Any, path: Any) -> tuple[Any, Any]:
-        new, stride = step(
-            with_numbers(numbers), state._replace(path=with_path(path)), lambda *_: tangent_error
+        new, output = step(
+            with_numbers(numbers), state._replace(path=with_path(path)), tangent_error
         )
-        return (_real(new.path)[0], heads_of(dynamics, stride.polynomial), stride.end), (
-            stride,
-            new.stats,
-        )
+        moving = (_real(new.path)[0], heads_of(dynamics, output.polynomial), output.ends)
+        return moving, (output, new.stats)
 
-    _, pull, (stride, stats) = jax.vjp(advance, numbers, path, has_aux=True)
-    of_polynomial, of_ts = _from_outputs(dynamics, stride, state.stats, stats, weights[0], total.ts)
-    firing = np.arange(len(weights[1]) - 1)
-    fired = (firing >= state.stats.firings) & (firing < stats.firings)
-    of_end = jnp.sum(jnp.where(jnp.append(fired, stats.code == 0), weights[1], 0))
-    of_numbers, of_path = pull((later, of_polynomial, of_end))
+    _, pull, (output, stats) = jax.vjp(advance, numbers, path, has_aux=True)
+    of_polynomial, of_ts = _from_outputs(dynamics, output, state.stats, stats, weights[0], total.ts)
+    of_ends = _from_events(len(output.ends), state.stats, stats, weights[1])
+    of_numbers, of_path = pull((later, of_polynomial, of_ends))
     total = eqx.tree_at(lambda total: total.ts, total, of_ts)
     # A rejected attempt changed nothing, and may have met NaN.
     return select(
-        stride.accepted, (jax.tree.map(jnp.add, total, of_numbers), of_path), (total, later)
+        output.accepted, (jax.tree.map(jnp.add, total, of_numbers), of_path), (total, later)
     )
 
 
 def _from_outputs(
     dynamics: Dynamics,
-    stride: StepOutput,
+    output: StepOutput,
     old: Statistics,
     new: Statistics,
     weights: Array,
     of_ts: Array,
 ) -> tuple[Any, Array]:
-    polynomial, size = heads_of(dynamics, stride.polynomial), chunk_size(dynamics)
+    polynomial, size = heads_of(dynamics, output.polynomial), chunk_size(dynamics)
 
     def gather(sums: tuple[Any, Array], start: Array, ts: Array) -> tuple[Any, Array]:
         rows = start + np.arange(size)
@@ -163,3 +161,10 @@ def _from_outputs(
 
     zeros = jax.tree.map(jnp.zeros_like, polynomial)
     return over_chunks(dynamics, old.written, new.written, gather, (zeros, of_ts))
+
+
+def _from_events(count: int, old: Statistics, new: Statistics, weights: Array) -> Array:
+    """The weight on each of the `ends` of a step. The last event may also end the solve."""
+    firings = old.firings + np.arange(count)
+    own = jnp.where(firings < new.firings, weights[jnp.minimum(firings, len(weights) - 1)], 0)
+    return own + jnp.where(new.ended_by_event & (firings == new.firings - 1), weights[-1], 0)

@@ -1,10 +1,11 @@
 """A solve with its derivatives, in memory that does not depend on the number of steps.
 
-For a few inputs, their tangents are solved for along with the solution, under its error control.
-That gives the Jacobian, which serves forward and reverse mode alike. For many inputs, forward mode
-takes one more pass, and reverse mode the adjoint.
+For a few inputs, their tangents are solved for along with the solution, under its error control
+and its global check. That gives the Jacobian, which serves forward and reverse mode alike. For many
+inputs, two tangents in generic directions take their place, and reverse mode uses the adjoint.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,58 +13,59 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jfde.numerics.directions import Directions, relative_size
-from jfde.numerics.perturbation import contained, split_perturbed, unchanged
-from jfde.radau.control.error_norm import DIRECTIONS, error_of_tangents
+from jfde.equations.system import check_differentiable
+from jfde.numerics.directions import Directions, generic_changes, relative_size
+from jfde.numerics.perturbation import contained, moves, nan_unless_zero, split_perturbed, unchanged
+from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.method import Settings
-from jfde.radau.passes.loop import PassReport, checked_passes, one_pass
+from jfde.radau.passes.loop import PassReport, checked_passes
 from jfde.radau.scheme.dynamics import Dynamics, Inputs
 from jfde.radau.sensitivity.adjoint import pull_back
-from jfde.radau.stepping.attempt import TangentControl
+from jfde.support.precision import roundoff
 from jfde.tracing.context import standard_arithmetic
 from jfde.tracing.linear import linear_map
 
 Answer = tuple[Any, Any]
 """Arrays with a row for each output time, and arrays of times. Both are pytrees."""
 
-Solver = Callable[[Inputs], tuple[Answer, PassReport]]
+Solve = Callable[[Inputs], tuple[Answer, PassReport]]
+Linearised = tuple[Answer, PassReport, Callable[[Inputs], Answer]]
 
 _FEW = 16  # inputs
 _FEW_NUMBERS = 2**24  # in their tangents
 
 
-def _solve(
-    settings: Settings, tangent_control: TangentControl | None, task: Inputs
-) -> tuple[Answer, PassReport]:
-    values, report = checked_passes(Dynamics(settings, task), tangent_control)
-    return (values.ys, jnp.append(values.event_times, values.end)), report
+def _solve(settings: Settings, inputs: Inputs) -> tuple[Answer, PassReport]:
+    values, report = checked_passes(Dynamics(settings, inputs))
+    return values.answer, report
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def integrate(settings: Settings, task: Inputs) -> tuple[Answer, PassReport]:
-    """The outputs; the times of the events and then of the end; and the report."""
-    return _solve(settings, None, task)
+integrate = jax.custom_jvp(_solve, nondiff_argnums=(0,))
 
 
 @functools.partial(integrate.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
-def _integrate_jvp(
-    settings: Settings, primals: tuple[Inputs], tangents: tuple[Inputs]
-) -> tuple[Any, Any]:
-    task, tangent = primals[0], _without_settings(tangents[0])
-    count = Directions(task, tangent).count
-    numbers = count * task.problem.unknowns * (len(task.ts) + 3 * settings.octaves)
+def _integrate_jvp(settings: Settings, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
+    inputs, tangent = primals[0], _without_settings(tangents[0])
+    check_differentiable(inputs.problem)
+    settings, changes = (
+        _for_derivatives(settings, inputs, tangent),
+        split_perturbed(inputs, tangent)[1],
+    )
+    count = Directions(inputs, tangent).count
+    numbers = count * inputs.problem.unknowns * (len(inputs.ts) + 3 * settings.octaves)
     if count <= 2 or (count <= _FEW and numbers <= _FEW_NUMBERS):
-        return _by_columns(
-            functools.partial(_solve, settings, error_of_tangents), DIRECTIONS, task, tangent
-        )
-    answer, report = integrate(settings, task)
-    changes = split_perturbed(task, tangent)[1]
-    linear = functools.partial(_pushed, settings, (task, report.strictness), answer)
-    return (answer, report), (contained(report.code != 0, linear, changes), unchanged(report))
+        solve = functools.partial(_solve, settings)
+        answer, report, linear = _by_columns(solve, DIRECTIONS, inputs, tangent)
+    else:
+        answer, report, linear = _by_adjoint(settings, inputs, changes)
+    of_ys, of_times = contained(report.code != 0, linear, changes)
+    if changes.ts is not None and settings.has_ts:
+        of_ys += _at_corners(Dynamics(settings, inputs), answer[1], changes, of_times)
+    return (answer, report), ((of_ys, of_times), unchanged(report))
 
 
 def _without_settings(tangent: Inputs) -> Inputs:
@@ -75,63 +77,99 @@ def _without_settings(tangent: Inputs) -> Inputs:
     return tangent._replace(t1=zero(tangent.t1), tolerance=jax.tree.map(zero, tangent.tolerance))
 
 
-def _by_columns(solver: Solver, axis: str | None, task: Inputs, tangent: Inputs) -> tuple[Any, Any]:
-    directions = Directions(task, tangent)
+def _for_derivatives(settings: Settings, inputs: Inputs, tangent: Inputs) -> Settings:
+    """Most derivatives move no stop, and need not compile what that would take."""
+    settings, (moving, _, complete) = (
+        dataclasses.replace(settings, differentiated=True),
+        split_perturbed(inputs, tangent),
+    )
+    stops_move = moves(lambda moving: Dynamics(settings, complete(moving)).placing_stops(), moving)
+    return dataclasses.replace(settings, stops_move=stops_move)
 
-    def with_columns(task: Inputs) -> tuple[Answer, PassReport]:
-        (answer, report), columns = directions.push(solver, task, axis)
+
+def _at_corners(dynamics: Dynamics, times: Array, changes: Inputs, of_times: Array) -> Array:
+    """Below order 1, y leaves t0 and each event with an infinite slope. So an output at such a
+    time has no derivative, unless it moves along."""
+    corners = jnp.append(dynamics.t0, jnp.nan_to_num(times[:-1], nan=jnp.inf))
+    index = jnp.searchsorted(corners, dynamics.ts, side="right") - 1
+    speeds = jnp.concatenate([jnp.zeros(1) if changes.t0 is None else changes.t0[None], of_times])
+    orders = jnp.broadcast_to(dynamics.orders(dynamics.ts), (len(dynamics.ts), len(dynamics.u0)))
+    is_steep = (corners[index] == dynamics.ts)[:, None] & (dynamics.state_map.heads(orders) < 1)
+    lateness = jnp.broadcast_to((changes.ts - speeds[index])[:, None], is_steep.shape)
+    return jnp.where(is_steep, nan_unless_zero(jnp.where(is_steep, lateness, 0)), 0)
+
+
+def _by_columns(solve: Solve, axis: str | None, inputs: Inputs, tangent: Inputs) -> Linearised:
+    directions = Directions(inputs, tangent)
+
+    def with_columns(inputs: Inputs) -> tuple[Answer, PassReport]:
+        (answer, report), columns = directions.push(solve, inputs, axis)
         return ((answer[0], columns[0]), (answer[1], columns[1])), report
 
-    ((ys, of_ys), (times, of_times)), report = _forward_only(with_columns)(task)
-    linear = functools.partial(directions.combine, task, (of_ys, of_times))
-    changes = split_perturbed(task, tangent)[1]
-    return ((ys, times), report), (
-        contained(report.code != 0, linear, changes),
-        unchanged(report),
-    )
+    ((ys, of_ys), (times, of_times)), report = _forward_only(with_columns)(inputs)
+    return (ys, times), report, functools.partial(directions.combine, inputs, (of_ys, of_times))
 
 
-def _forward_only(solver: Solver) -> Solver:
-    """`solver`, whose loops JAX cannot reverse, with derivatives of any order by columns."""
-    wrapped = jax.custom_jvp(solver)
+def _forward_only(solve: Solve) -> Solve:
+    """`solve`, whose loops JAX cannot reverse, with derivatives of any order by columns."""
+    wrapped = jax.custom_jvp(solve)
 
     @standard_arithmetic()
     def rule(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
-        return _by_columns(solver, None, primals[0], _without_settings(tangents[0]))
+        tangent = _without_settings(tangents[0])
+        answer, report, linear = _by_columns(solve, None, primals[0], tangent)
+        changes = split_perturbed(primals[0], tangent)[1]
+        return (answer, report), (contained(report.code != 0, linear, changes), unchanged(report))
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _pushed(
-    settings: Settings, known: tuple[Inputs, Array], like: Answer, changes: Inputs
-) -> Answer:
-    """The tangent of the answer, as a map that reverse mode turns into the adjoint."""
+def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
+    """The tangent of the answer is a map that reverse mode turns into the adjoint."""
+    is_moving = jax.tree.map(lambda _, change: change is not None, inputs, like)
 
-    def parts(task: Inputs) -> tuple[Inputs, Callable[[Inputs], Dynamics]]:
-        inputs, fixed = eqx.partition(task, is_moving)
-        return inputs, lambda inputs: Dynamics(settings, eqx.combine(inputs, fixed))
+    def along(inputs: Inputs, changes: Inputs) -> tuple[Answer, Answer, PassReport]:
+        moving, fixed = eqx.partition(inputs, is_moving)
 
-    def forward(known: tuple[Inputs, Array], changes: Inputs) -> Answer:
-        inputs, build = parts(known[0])
+        def one(change: Inputs) -> tuple[Answer, Answer, PassReport]:
+            solve = lambda moving: _solve(settings, eqx.combine(moving, fixed))  # noqa: E731
+            return jax.jvp(solve, (moving,), (change,), has_aux=True)
 
-        def answer(inputs: Inputs) -> Answer:
-            values, _ = one_pass(
-                build(inputs), known[1], error_of_tangents, jnp.array(True), jnp.int32(0)
-            )
-            return values.ys, jnp.append(values.event_times, values.end)
+        answers, tangents, reports = jax.vmap(one, axis_name=DIRECTIONS)(changes)
+        answer, report = jax.tree.map(lambda rows: rows[0], (answers, reports))
+        return answer, tangents, report
 
-        # The error control takes a tangent for one of the size of its inputs.
-        size = relative_size(inputs, changes)
-        unit = jax.tree.map(lambda change: change[None] / size, changes)
-        tangents = jax.vmap(
-            lambda unit: jax.jvp(answer, (inputs,), (unit,))[1], axis_name=DIRECTIONS
-        )(unit)
-        return jax.tree.map(lambda tangent: size * tangent[0], tangents)
+    def forward(known: Any, changes: Inputs) -> Answer:
+        size = relative_size(eqx.filter(known[0], is_moving), changes)
+        _, tangents, report = along(known[0], jax.tree.map(lambda x: x[None] / size, changes))
+        return jax.tree.map(lambda x: jnp.where(report.code, jnp.nan, size * x[0]), tangents)
 
-    def backward(known: tuple[Inputs, Array], weights: Answer) -> Inputs:
-        inputs, build = parts(known[0])
-        return pull_back(build, inputs, known[1], weights)
+    def backward(known: Any, weights: Answer) -> Inputs:
+        inputs, strictness, ys, probes = known
+        moving, fixed = eqx.partition(inputs, is_moving)
+        build = lambda moving: Dynamics(settings, eqx.combine(moving, fixed))  # noqa: E731
+        gradient = pull_back(build, moving, strictness, weights)
+        holds = _agrees(inputs, ys, (gradient, generic_changes(moving)), (weights, probes))
+        return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), gradient)
 
-    is_moving = jax.tree.map(lambda _, change: change is not None, known[0], changes)
-    return linear_map(forward, backward, known, changes, like)
+    answer, probes, report = along(inputs, generic_changes(eqx.filter(inputs, is_moving)))
+    known = (inputs, *lax.stop_gradient((report.strictness, answer[0], probes)))
+    return answer, report, lambda changes: linear_map(forward, backward, known, changes, answer)
+
+
+def _agrees(
+    inputs: Inputs, ys: Array, backwards: tuple[Any, Any], forwards: tuple[Any, Any]
+) -> Array:
+    """Whether a gradient matches the tangents that passed the check. Each pair holds a cotangent
+    and a stack of tangents."""
+
+    def terms(cotangent: Any, tangents: Any) -> Array:
+        pairs = zip(jax.tree.leaves(cotangent), jax.tree.leaves(tangents), strict=True)
+        return jnp.hstack([jnp.where(a != 0, a * b, 0).real.reshape(len(b), -1) for a, b in pairs])
+
+    both = lax.stop_gradient(jnp.hstack([terms(*backwards), -terms(*forwards)]))
+    size = jnp.sum(jnp.where(forwards[0][0] != 0, abs(forwards[0][0] * ys), 0))
+    share = 10 * jnp.minimum(sum(inputs.tolerance), 1e-2) + roundoff() ** 0.4
+    allowed = share * (jnp.sum(abs(both), axis=1) + roundoff() ** 0.25 * size)
+    return ~jnp.any(abs(jnp.sum(both, axis=1)) > allowed)

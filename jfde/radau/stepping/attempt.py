@@ -1,5 +1,7 @@
 """Trying one step: where it ends, its stages, and its error."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,28 +9,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.radau.control import growth, pulses
-from jfde.radau.control.error_norm import ErrorNorm, top_coefficient
-from jfde.radau.discontinuities import stops
-from jfde.radau.discontinuities.firing import Cut, cut_at_crossing
-from jfde.radau.newton.iteration import NewtonState, implicit, solve_stages, stiffness_beyond_lam
+from jfde.numerics import blocks
+from jfde.radau.control import growth
+from jfde.radau.control.error_norm import ErrorNorm, step_sizes
+from jfde.radau.control.estimate import FEWEST_STEPS, Defects
+from jfde.radau.control.tangents import allowed_in_tangents, tangent_of, worst
+from jfde.radau.discontinuities import saltation, stops
+from jfde.radau.discontinuities.branches import Locked
+from jfde.radau.newton.iteration import NewtonState, implicit, solve_stages
 from jfde.radau.scheme.dense_output import Polynomial
-from jfde.radau.scheme.dynamics import JUMP, Dynamics
+from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative, step_table
-from jfde.radau.scheme.stages import Lagged, Stages
-from jfde.radau.scheme.tableau import NODES
-from jfde.radau.stepping.state import Controller, LoopState
+from jfde.radau.scheme.lagged import Lagged, arguments_at
+from jfde.radau.scheme.stages import RightSide, Stages
+from jfde.radau.scheme.tableau import IMPULSE, KNOTS, NODES
+from jfde.radau.stepping.state import Controller, LoopState, SolutionState
 from jfde.support.precision import roundoff
 
 _NEWTON_SHARE = 0.01  # of the tolerance; the estimate of a step's error is far above the truth
+_TANGENT_SHARE = 3.0
 
-TangentControl = Callable[[ErrorNorm, Array, Array], Array]
-"""Gives the error of the tangents of a step, in a solve that is being differentiated."""
+Clock = Callable[[Any], Array]
+"""From fractions of a step to the times at which f is read."""
 
 
 class Extent(NamedTuple):
-    """The extent of a step."""
-
     h: Array
     stop: stops.Stop
     lands: Array  # on `stop`
@@ -36,119 +41,201 @@ class Extent(NamedTuple):
     is_shortest: Array
 
 
+class Errors(NamedTuple):
+    """Of a step, in units of what is allowed."""
+
+    values: Array
+    tangents: Array
+    perturbation: Array
+
+
 class Attempt(NamedTuple):
-    span: Extent
+    extent: Extent
     polynomial: Polynomial
     table: Array
+    locked: Locked | None
     converged: Array
     finite: Array
     in_range: Array  # whether the orders were
     remembered: Array  # whether the delayed values were
-    error: Array  # in units of what is allowed
-    tangent_error: Array  # the same for the tangents
-    weight: Array  # of both
+    errors: Errors
     estimate: Array  # in units of y
+    noises: tuple[Array | None, Array | None]  # in the values, and in the tangents
+    perturbed: Array | None  # the increments of the perturbation
     longest: Array  # the step that would resolve every growing mode
     too_tight: Array
     too_stiff: Array  # for GMRES
 
 
-class StepResult(NamedTuple):
-    """What is done with an attempt."""
+def clock(dynamics: Dynamics, state: LoopState, extent: Extent) -> Clock:
+    def times(fractions: Any) -> Array:
+        offsets = state.controller.offset + extent.h * fractions
+        return stops.between(dynamics, state.path.anchor, extent.stop.time, offsets)
 
-    accepted: Array
-    advances: Array  # accepted, and not empty
-    forced: Array  # accepted as the shortest possible, across a discontinuity that was not known
-    lands: Array
-    restarts: Array
-    cut: Cut
-    end: Array
-    kind: Array  # of the timed event at the end
-    error: Array  # weighed
+    return times
 
 
-def _span(dynamics: Dynamics, state: LoopState) -> Extent:
+def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -> Attempt:
+    """`tangent_error` is given when the adjoint goes through a step again."""
+    extent, controller, path = _extent(dynamics, state), state.controller, state.path
+    times, table = (
+        clock(dynamics, state, extent),
+        step_table(extent.h / dynamics.span, dynamics.modes),
+    )
+    stages = _stages(dynamics, path, extent.h, times, table)
+    fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.t0))
+    norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
+    weight = _weight(controller, h, norm.rtol)
+    root = _solved(fixed, controller, norm, weight, extent.is_empty)
+    increments = solved = jnp.where(root.converged & ~extent.is_empty, root.base + root.step, 0)
+    if dynamics.settings.differentiated:
+        increments = implicit(stages, solved, root.inverse, _accuracy(dynamics, state.strictness))
+        increments = jnp.where(extent.is_empty, _tangent_line(dynamics, path), increments)
+    is_measured = dynamics.settings.differentiated and tangent_error is None
+    defects = Defects.of(*((stages, increments) if is_measured else (fixed, solved)), times)
+
+    def measured(defects: Defects) -> tuple[Array, Array | None]:
+        estimate = defects.estimate(fixed.scale, root.inverse, elapsed > 0)
+        return estimate, defects.noise(fixed.scale, root.inverse)
+
+    estimate, noise = measured(lax.stop_gradient(defects))
+    allowed, tangent_noise = norm.allowed(solved) + _or_zero(noise), None
+    if is_measured:
+        own = tangent_of(defects)
+        own_estimate, tangent_noise = measured(own)
+        own_allowed = _allowed_in_tangents(dynamics, state, own, elapsed + h)
+        tangent_error = weight * worst(jnp.max(own_estimate / (own_allowed + tangent_noise)))
+    resolution = growth.resolution(fixed.dynamics, state.strictness)
+    perturbed, perturbation_error = None, jnp.zeros(())
+    if state.perturbation is not None:
+        load = functools.partial(
+            _load, fixed.dynamics, fixed.derivative, h, lax.stop_gradient(table)
+        )
+        where = (lax.stop_gradient(times(NODES)), h)
+        perturbed = state.perturbation.increments(
+            fixed, solved, root.inverse, load, where, resolution
+        )
+        loosest = jnp.where(controller.offset > 0, 0.03, jnp.inf)
+        own_resolution = jnp.minimum(resolution / weight, loosest)
+        perturbation_error = state.perturbation.error(dynamics, perturbed, h, own_resolution)
+    # An oscillation that the first step of a stretch misses never shows again.
+    is_rough = (controller.offset == 0) & jnp.any(estimate > allowed)
+    slowest = jnp.where(is_rough, -40 / controller.reach, 1 / fixed.dynamics.span)
+    alpha, (rtol, atol), size = fixed.derivative.alpha, dynamics.tolerance, abs(fixed.start)
+    longest = growth.time_scale(root.inverse.jacobian, alpha[-1], fixed.scale[-1], h, slowest)
+    length = jnp.where(extent.is_empty, 0, extent.h)
+    return Attempt(
+        extent=extent,
+        polynomial=Polynomial(path.anchor, controller.offset, length, path.u, increments),
+        table=table,
+        locked=stages.force if isinstance(stages.force, Locked) else None,
+        converged=root.converged,
+        finite=root.finite,
+        in_range=jnp.array(True) if dynamics.order is None else jnp.all((alpha > 0) & (alpha <= 1)),
+        remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
+        errors=Errors(
+            weight * jnp.max(estimate / allowed), _or_zero(tangent_error), perturbation_error
+        ),
+        estimate=weight * jnp.max(estimate),
+        noises=(noise, tangent_noise),
+        perturbed=perturbed,
+        longest=jnp.where(jnp.any(solved != 0), longest * growth.reach(resolution), jnp.inf),
+        too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
+        too_stiff=~root.converged & (root.stiffness > 30),
+    )
+
+
+def _or_zero(x: Array | None) -> Array:
+    return jnp.zeros(()) if x is None else x
+
+
+def _extent(dynamics: Dynamics, state: LoopState) -> Extent:
     anchor, offset = state.path.anchor, state.controller.offset
     shortest = jnp.maximum(dynamics.shortest, 8 * roundoff() * offset)
     h = jnp.maximum(state.controller.h, shortest)
     if dynamics.force.depends_on_time or dynamics.watched:
-        h = jnp.minimum(h, dynamics.span / pulses.FEWEST_STEPS)
+        h = jnp.minimum(h, dynamics.span / FEWEST_STEPS)
     ahead = offset + h * jnp.array([0, 1.1])
     stop = stops.next_stop(dynamics, state.stats.pending, state.path.breaking_points, anchor, ahead)
-    remaining = (stop.time - anchor) - offset
-    lands, is_empty = remaining <= 1.05 * h, remaining <= dynamics.shortest / 2
+    remaining, nothing = (stop.time - anchor) - offset, dynamics.shortest / 2
+    if dynamics.settings.stops_move:  # stops that differ by rounding are one
+        nothing = jnp.maximum(
+            nothing, jnp.where(offset == 0, 2 * stops.margin(dynamics, anchor), 0)
+        )
+    is_empty = remaining <= nothing
+    lands = is_empty | (remaining <= 1.05 * h)
     # Two even steps are safer than a full one and a sliver.
     h = jnp.where(lands, remaining, lax.stop_gradient(jnp.minimum(h, remaining / 2)))
     return Extent(jnp.where(is_empty, shortest, h), stop, lands, is_empty, h <= 1.05 * shortest)
 
 
-def _stages(dynamics: Dynamics, state: LoopState, h: Array, times: Array, table: Array) -> Stages:
-    path, derivative = state.path, dynamics.derivative
+def _load(
+    dynamics: Dynamics, derivative: Derivative, h: Array, table: Array, amplitudes: Array
+) -> Array:
+    return (h / dynamics.span) ** derivative.alpha * derivative.load(table, amplitudes)
+
+
+def _stages(
+    dynamics: Dynamics, path: SolutionState, h: Array, times: Clock, table: Array
+) -> Stages:
+    nodes, derivative = times(NODES), dynamics.derivative
     if derivative is None:
-        derivative = Derivative.of(dynamics.orders(times), dynamics.modes)
-    load = (h / dynamics.span) ** derivative.alpha * derivative.load(table, path.amplitudes)
-    lagged = None if path.past is None else Lagged(dynamics, path.past, times, h, path.u)
-    contexts = jax.vmap(dynamics.force.context)(times)
-    return Stages(dynamics, path.u, derivative, h**derivative.alpha, load, contexts, lagged)
+        derivative = Derivative.of(dynamics.orders(nodes), dynamics.modes)
+    force: RightSide = dynamics.force
+    if dynamics.branches.size:
+        start = times(0.0)
+        outcomes = dynamics.branches.outcomes(
+            start, *arguments_at(dynamics, path.past, start, path.u)
+        )
+        force = Locked(dynamics.branches, outcomes)
+    stages = Stages(
+        dynamics,
+        force,
+        path.u,
+        derivative,
+        h**derivative.alpha,
+        _load(dynamics, derivative, h, table, path.amplitudes),
+        jax.vmap(force.context)(nodes),
+        None if path.past is None else Lagged.of(dynamics, path.past, nodes, h, path.u),
+    )
+    return stages if path.seam is None else _with_impulses(stages, path, h, times(KNOTS))
 
 
-def _weight(state: LoopState, h: Array, rtol: Array) -> Array:
+def _with_impulses(stages: Stages, path: SolutionState, h: Array, knots: Array) -> Stages:
+    dynamics, seam, past, t, u = stages.dynamics, path.seam, path.past, knots[0], path.u
+    assert seam is not None
+    impulse, lagged = jnp.zeros_like(u), stages.lagged
+    if dynamics.switches.size:
+        arguments = arguments_at(dynamics, past, t, u)
+        impulse += saltation.impulse_of_switches(dynamics, seam, path.amplitudes, t, arguments)
+    if isinstance(stages.force, Locked):
+        impulse += saltation.impulse_of_branches(dynamics, seam, past, t, u, stages.force.outcomes)
+    if past is not None and lagged is not None:
+        of_jumps, defect = saltation.echoes(dynamics, seam, past, knots, h, u)
+        impulse, lagged = (
+            impulse + of_jumps,
+            dataclasses.replace(lagged, known=lagged.known + defect),
+        )
+    impulse = seam.impulse + jnp.where(seam.time > dynamics.t0, impulse, 0)
+    source = lax.stop_gradient(stages.scale / h) * IMPULSE[:, None] * impulse
+    return dataclasses.replace(stages, load=stages.load - source, lagged=lagged)
+
+
+def _tangent_line(dynamics: Dynamics, path: SolutionState) -> Array:
+    """The increments over a unit of time that give an output on a stop its slope. Below order 1
+    there is no such slope."""
+    fixed, past, t, u = lax.stop_gradient((dynamics, path.past, path.anchor, path.u))
+    t += jnp.maximum(stops.margin(fixed, t), fixed.shortest)
+    rate = blocks.apply(fixed.lam, u) + fixed.force(t, *arguments_at(fixed, past, t, u))
+    return NODES[:, None] * jnp.where((fixed.orders(t[None]) == 1) & jnp.isfinite(rate), rate, 0)
+
+
+def _weight(controller: Controller, h: Array, rtol: Array) -> Array:
     """How much the error of a step counts. Early ones fade, but all except the first keep some
     accuracy, lest an oscillation be damped away before the first output."""
-    controller = state.controller
     weight = jnp.minimum((controller.offset + h) / controller.reach, 1) ** controller.power
     least = jnp.minimum(10 * jnp.maximum(rtol, roundoff()) ** (2 / 3), 1)
     return jnp.where(controller.offset > 0, jnp.maximum(weight, least), weight)
-
-
-def attempt(
-    dynamics: Dynamics, state: LoopState, tangent_control: TangentControl | None
-) -> Attempt:
-    span, controller, path = _span(dynamics, state), state.controller, state.path
-
-    def times(fractions: Any) -> Array:
-        offsets = controller.offset + span.h * fractions
-        return stops.between(dynamics, path.anchor, span.stop.time, offsets)
-
-    table = step_table(span.h / dynamics.span, dynamics.modes)
-    stages = _stages(dynamics, state, span.h, times(NODES), table)
-    fixed, h, elapsed = lax.stop_gradient((stages, span.h, state.time - dynamics.t0))
-    norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
-    weight = _weight(state, h, norm.rtol)
-    root = _solved(fixed, controller, norm, weight, span.is_empty)
-    solved = jnp.where(root.converged & ~span.is_empty, root.base + root.step, 0)
-    estimate, allowed = top_coefficient(solved), norm.allowed(solved)
-    if dynamics.force.depends_on_time:  # but f may be infinite at t0
-        estimate += jnp.where(elapsed > 0, pulses.missed(fixed, solved, root.inverse, times), 0)
-    increments, tangent_error = solved, jnp.zeros(())
-    if tangent_control is not None:
-        increments = implicit(stages, solved, root.inverse, 10 * norm.rtol + 64 * roundoff())
-        increments = jnp.where(span.is_empty, 0, increments)
-        tangent_error = tangent_control(norm, path.u, increments)
-    # An oscillation that the first step of a stretch misses never shows again.
-    is_rough = (controller.offset == 0) & jnp.any(estimate > allowed)
-    slowest = jnp.where(is_rough, -40 / controller.reach, 1 / dynamics.span)
-    alpha, (rtol, atol), size = fixed.derivative.alpha, dynamics.tolerance, abs(fixed.start)
-    longest = growth.longest_step(root.inverse.jacobian, alpha[-1], fixed.scale[-1], h, slowest)
-    return Attempt(
-        span=span,
-        polynomial=Polynomial(
-            path.anchor, controller.offset, jnp.where(span.is_empty, 0, span.h), path.u, increments
-        ),
-        table=table,
-        converged=root.converged,
-        finite=root.finite,
-        in_range=jnp.array(True) if dynamics.order is None else jnp.all((alpha > 0) & (alpha <= 1)),
-        remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
-        error=jnp.max(estimate / allowed),
-        tangent_error=tangent_error,
-        weight=weight,
-        estimate=weight * jnp.max(estimate),
-        longest=jnp.where(jnp.any(solved != 0), longest, jnp.inf),
-        too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
-        too_stiff=~root.converged
-        & (stiffness_beyond_lam(fixed, root.inverse, controller.guess) > 30),
-    )
 
 
 def _solved(
@@ -161,23 +248,17 @@ def _solved(
     return solve_stages(stages, controller.guess, lambda x: norm.allowed(x, share), stubborn)
 
 
-def decide(dynamics: Dynamics, state: LoopState, tried: Attempt) -> StepResult:
-    span, cut = tried.span, Cut(tried.polynomial, state.armed, state.armed)
-    # A tangent that stays lost on shorter steps is the equation's own, and is left as NaN.
-    lost = jnp.isinf(tried.tangent_error) & (state.controller.rejections > 3)
-    error = tried.weight * jnp.maximum(tried.error, jnp.where(lost, 0, tried.tangent_error))
-    sound = tried.converged & tried.in_range & tried.remembered & (span.h <= tried.longest)
-    accepted = state.is_running & (span.is_empty | (sound & ((error <= 1) | span.is_shortest)))
-    advances = accepted & ~span.is_empty
-    if dynamics.watched:
-        cut = cut_at_crossing(dynamics, tried.polynomial, state.armed)
-        cut = cut._replace(fired=cut.fired & accepted)
-    forced = advances & (error > 1) & (state.controller.offset > 0)
-    lands = accepted & span.lands & ~jnp.any(cut.fired)
-    end = jnp.where(
-        lands,
-        span.stop.time,
-        cut.polynomial.anchor + (cut.polynomial.offset + cut.polynomial.length),
+def _accuracy(dynamics: Dynamics, strictness: Array) -> Array:
+    """To which the linear equations of a tangent are solved."""
+    return strictness * dynamics.tolerance.rtol + 64 * roundoff()
+
+
+def _allowed_in_tangents(
+    dynamics: Dynamics, state: LoopState, own: Defects, elapsed: Array
+) -> Array:
+    assert state.tangent_magnitudes is not None
+    sizes = step_sizes(dynamics.state_map, own.start, own.increments)
+    tolerated, rounding = allowed_in_tangents(
+        dynamics, sizes, state.tangent_magnitudes, state.magnitudes, elapsed
     )
-    restarts, kind = lands | forced | jnp.any(cut.fired), jnp.where(lands, span.stop.kind, JUMP)
-    return StepResult(accepted, advances, forced, lands, restarts, cut, end, kind, error)
+    return _TANGENT_SHARE * state.strictness * tolerated + rounding

@@ -8,7 +8,8 @@ from numpy.polynomial import legendre as series
 from jfde.numerics.quadrature import horner
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.tableau import NODES, STAGES, TO_LEGENDRE, combine
-from jfde.radau.stepping.attempt import Attempt, StepResult
+from jfde.radau.stepping.acceptance import StepResult
+from jfde.radau.stepping.attempt import Attempt
 from jfde.radau.stepping.state import Controller, Statistics, reach_from
 from jfde.support.precision import roundoff
 
@@ -21,10 +22,10 @@ _POWERS = np.stack(
 
 
 def next_controller(
-    dynamics: Dynamics, old: Controller, tried: Attempt, move: StepResult, stats: Statistics
+    dynamics: Dynamics, old: Controller, tried: Attempt, result: StepResult, stats: Statistics
 ) -> Controller:
-    h, is_first = tried.span.h, old.offset == 0
-    log_error = jnp.log(jnp.clip(move.error, 1e-12, 1e12))
+    h, is_first = tried.extent.h, old.offset == 0
+    log_error = jnp.log(jnp.clip(result.error, 1e-12, 1e12))
     log_ideal = jnp.log(h) - log_error / STAGES
     trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -0.7, 0.7))
     factor = _factor(log_error, trend, is_first, old.rejections > 0)
@@ -32,23 +33,27 @@ def next_controller(
     proposed = jnp.minimum(h * factor, 0.8 * tried.longest)
     # Stretches tend to begin alike, whether at the kinks of a signal or at a series of doses.
     fresh = h * jnp.clip(0.5 * jnp.exp(-0.4 * log_error), 0.5, 100)
-    fresh = jnp.where(move.advances & is_first, fresh, old.fresh)
-    goes_on = move.accepted & ~move.restarts
-    lasted = old.offset > roundoff() ** 0.7 * (abs(move.end) + dynamics.span)
-    reach = reach_from(dynamics, move.end, stats.written, stats.pending)
+    fresh = jnp.where(result.advances & is_first, fresh, old.fresh)
+    goes_on = result.accepted & ~result.restarts
+    lasted = old.offset + result.cut.polynomial.length > roundoff() ** 0.7 * (
+        abs(result.end) + dynamics.span
+    )
+    reach = reach_from(dynamics, result.end, stats.written, stats.pending)
     return Controller(
-        offset=jnp.where(move.restarts, 0, old.offset + jnp.where(goes_on, h, 0)),
-        h=jnp.where(move.restarts, jnp.where(move.forced, h, fresh), proposed),
+        offset=jnp.where(result.restarts, 0, old.offset + jnp.where(goes_on, h, 0)),
+        h=jnp.where(result.restarts, jnp.where(result.forced, h, fresh), proposed),
         guess=jnp.where(
             goes_on & ~is_first, _extrapolated(tried.polynomial.increments, proposed / h), 0
         ),
-        log_ideal=jnp.where(move.advances, log_ideal, old.log_ideal),
+        log_ideal=jnp.where(result.advances, log_ideal, old.log_ideal),
         fresh=fresh,
-        reach=jnp.where(move.restarts, reach, old.reach),
-        power=jnp.where(move.restarts & move.advances, 1, old.power),
-        rejections=jnp.where(move.accepted, 0, old.rejections + 1),
-        stalls=jnp.where(move.forced, jnp.where(lasted, 1, old.stalls + 1), old.stalls),
-        tangent_error=tried.tangent_error,
+        reach=jnp.where(result.restarts, reach, old.reach),
+        power=jnp.where(result.restarts & result.advances, 1, old.power),
+        rejections=jnp.where(result.accepted, 0, old.rejections + 1),
+        stalls=jnp.where(
+            result.forced | result.switches, jnp.where(lasted, 1, old.stalls + 1), old.stalls
+        ),
+        tangent_error=tried.errors.tangents,
     )
 
 

@@ -7,8 +7,11 @@ from jax import Array, lax
 
 from jfde.equations.result import Status
 from jfde.numerics import singularity
+from jfde.radau.control import growth
 from jfde.radau.control.error_norm import Magnitudes
+from jfde.radau.control.perturbation import Perturbation
 from jfde.radau.discontinuities.firing import EventSpacing
+from jfde.radau.discontinuities.saltation import Seam
 from jfde.radau.discontinuities.stops import BreakingPoints
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
@@ -27,6 +30,7 @@ class SolutionState(NamedTuple):
     amplitudes: Array  # (d, modes)
     past: DenseOutput | None  # with delays
     breaking_points: BreakingPoints | None
+    seam: Seam | None  # if a derivative moves the stops
 
 
 class Controller(NamedTuple):
@@ -53,6 +57,7 @@ class Statistics(NamedTuple):
     firings: Array
     error: Array  # the largest estimate of a step
     milestone: Array  # the time reached some thousands of attempts ago
+    ended_by_event: Array
 
 
 class LoopState(NamedTuple):
@@ -60,6 +65,8 @@ class LoopState(NamedTuple):
     controller: Controller
     stats: Statistics
     magnitudes: Magnitudes
+    tangent_magnitudes: Magnitudes | None
+    perturbation: Perturbation | None
     armed: Array  # for each watched event
     spacing: EventSpacing
     strictness: Array  # of this pass: its tolerance for a step, over the user's
@@ -83,30 +90,35 @@ def reach_from(dynamics: Dynamics, anchor: Array, written: Array, pending: Array
 
 
 def initial_state(dynamics: Dynamics, strictness: Array) -> LoopState:
-    size, has_delays = len(dynamics.u0), dynamics.delays is not None
-    path = SolutionState(
+    fixed, settings = lax.stop_gradient(dynamics), dynamics.settings
+    code, h, power = _first_step(fixed, strictness)
+    zero, none, guess = jnp.zeros(()), jnp.int32(0), no_increments(fixed.u0)
+    pending, no = jnp.sum(fixed.stops < fixed.t0, dtype=jnp.int32), jnp.array(False)
+    is_guarded = settings.check and not growth.sees_all(dynamics)
+    state = LoopState(
+        _initial_path(dynamics),
+        Controller(zero, h, guess, zero, h, fixed.span, power, none, none, zero),
+        Statistics(code.astype(jnp.int32), none, none, pending, none, none, zero, fixed.t0, no),
+        Magnitudes.start(fixed.state_map, fixed.u0),
+        Magnitudes.start(fixed.state_map, 0 * fixed.u0) if settings.differentiated else None,
+        Perturbation.start(fixed) if is_guarded else None,
+        jnp.zeros(len(fixed.watched), bool),
+        EventSpacing.start(fixed.t0),
+        strictness,
+    )
+    return strongly_typed(state)
+
+
+def _initial_path(dynamics: Dynamics) -> SolutionState:
+    size, settings, has_delays = len(dynamics.u0), dynamics.settings, dynamics.delays is not None
+    columns = size * (1 + settings.stops_move)
+    return SolutionState(
         dynamics.t0,
         dynamics.u0,
         jnp.zeros((size, len(dynamics.modes.rates))),
-        DenseOutput.empty(dynamics.settings.remembered, size) if has_delays else None,
+        DenseOutput.empty(settings.remembered, columns) if has_delays else None,
         BreakingPoints.empty() if has_delays else None,
-    )
-    fixed = lax.stop_gradient(dynamics)
-    code, h, power = _first_step(fixed, strictness)
-    zero, none = jnp.zeros(()), jnp.int32(0)
-    controller = Controller(
-        zero, h, no_increments(fixed.u0), zero, h, fixed.span, power, none, none, zero
-    )
-    pending = jnp.sum(fixed.stops < fixed.t0, dtype=jnp.int32)
-    stats = Statistics(code.astype(jnp.int32), none, none, pending, none, none, zero, fixed.t0)
-    magnitudes, armed = (
-        Magnitudes.start(fixed.state_map, fixed.u0),
-        jnp.zeros(len(fixed.watched), bool),
-    )
-    return strongly_typed(
-        LoopState(
-            path, controller, stats, magnitudes, armed, EventSpacing.start(fixed.t0), strictness
-        )
+        Seam.start(dynamics) if settings.stops_move else None,
     )
 
 

@@ -5,7 +5,8 @@ from jax import Array
 
 from jfde.equations.result import Status
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
-from jfde.radau.stepping.attempt import Attempt, StepResult
+from jfde.radau.stepping.acceptance import StepResult
+from jfde.radau.stepping.attempt import Attempt
 from jfde.radau.stepping.state import RUNNING, LoopState, Statistics
 from jfde.support.precision import roundoff
 
@@ -14,42 +15,43 @@ _WINDOW = 2**14  # attempts, over which progress is judged
 
 
 def next_statistics(
-    dynamics: Dynamics, state: LoopState, tried: Attempt, move: StepResult, ends: Array
+    dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult, ends: Array
 ) -> Statistics:
     """`ends` says that an event has ended the solve."""
     old = state.stats
-    pending = old.pending + (move.lands & tried.span.stop.is_declared)
+    pending = old.pending + (result.lands & tried.extent.stop.is_declared)
     at_t1 = (pending == len(dynamics.stops)) | (dynamics.stops[pending] > dynamics.t1)
-    finishes = move.accepted & (ends | at_t1)
-    written = jnp.where(move.accepted, _outputs_until(dynamics, move, ends), 0)
+    finishes = result.accepted & (ends | at_t1)
+    written = jnp.where(result.accepted, _outputs_until(dynamics, result, ends), 0)
     return Statistics(
-        code=jnp.where(finishes, jnp.int32(0), _failure(dynamics, state, tried, move)),
-        attempts=old.attempts + ~tried.span.is_empty,
-        steps=old.steps + move.advances,
+        code=jnp.where(finishes, jnp.int32(0), _failure(dynamics, state, tried, result)),
+        attempts=old.attempts + ~tried.extent.is_empty,
+        steps=old.steps + result.advances,
         pending=pending,
         written=jnp.maximum(old.written, written),
-        firings=old.firings + (move.kind != JUMP) + jnp.sum(move.cut.fired, dtype=jnp.int32),
-        error=jnp.where(move.advances, jnp.maximum(old.error, tried.estimate), old.error),
+        firings=old.firings + (result.kind != JUMP) + jnp.sum(result.cut.fired, dtype=jnp.int32),
+        error=jnp.where(result.advances, jnp.maximum(old.error, tried.estimate), old.error),
         milestone=jnp.where(old.attempts % _WINDOW == 0, state.time, old.milestone),
+        ended_by_event=finishes & ends,
     )
 
 
-def _outputs_until(dynamics: Dynamics, move: StepResult, ends: Array) -> Array:
+def _outputs_until(dynamics: Dynamics, result: StepResult, ends: Array) -> Array:
     """How many outputs lie behind. One at the time of an event waits for the state after it."""
-    until = move.end
+    until = result.end
     if dynamics.has_events:
-        fired = jnp.any(move.cut.fired)
+        fired = jnp.any(result.cut.fired)
         slack = jnp.where(fired, roundoff() ** 0.75 * dynamics.span, 0)
         # The tiny term stands in for the denormal below zero, which a CPU may flush.
         before = jnp.nextafter(until - slack, -jnp.inf) - jnp.finfo(until.dtype).tiny
-        until = jnp.where((fired | (move.kind != JUMP)) & ~ends, before, until + slack)
+        until = jnp.where((fired | (result.kind != JUMP)) & ~ends, before, until + slack)
     return jnp.searchsorted(dynamics.ts, until, side="right").astype(jnp.int32)
 
 
-def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, move: StepResult) -> Array:
+def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult) -> Array:
     """A `Status` if the state cannot go on."""
     stats, elapsed = state.stats, state.time - dynamics.t0
-    stuck = (tried.span.is_shortest & ~move.accepted) | (state.controller.stalls > _MOST_STALLS)
+    stuck = (tried.extent.is_shortest & ~result.accepted) | (state.controller.stalls > _MOST_STALLS)
     # A crawl is not worth following up to max_steps.
     crawls = (stats.attempts % _WINDOW == _WINDOW - 1) & (
         state.time - stats.milestone < 1e-5 * elapsed
@@ -57,12 +59,14 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, move: StepRes
     piles_up = state.spacing.piles_up(len(dynamics.watched)) | (
         stats.firings > dynamics.settings.firings
     )
-    is_held_back = tried.span.h < jnp.minimum(state.controller.offset / 4, 1e-2 * dynamics.span)
+    is_held_back = tried.extent.h < jnp.minimum(state.controller.offset / 4, 1e-2 * dynamics.span)
+    is_lost = jnp.isinf(tried.errors.tangents) & tried.converged & ~result.accepted
     causes = {
-        Status.INVALID_INPUT: ~tried.in_range & ~tried.span.is_empty,
+        Status.INVALID_INPUT: ~tried.in_range & ~tried.extent.is_empty,
         Status.TOLERANCE_TOO_TIGHT: tried.too_tight,
-        Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.span.is_empty,
+        Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.extent.is_empty,
         Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
+        Status.DERIVATIVE_LOST: is_lost & ((state.controller.rejections > 6) | stuck),
         Status.TOO_STIFF: tried.too_stiff & is_held_back,
         Status.BLOW_UP: stuck & _is_growing(state, tried, elapsed),
         Status.F_NOT_FINITE: stuck & ~tried.finite,
@@ -81,4 +85,4 @@ def _is_growing(state: LoopState, tried: Attempt, elapsed: Array) -> Array:
         (size >= 0.99 * state.magnitudes.peak) & (size * elapsed > 4 * state.magnitudes.area)
     )
     is_huge = jnp.any(size > jnp.finfo(size.dtype).max ** 0.1)
-    return (tried.longest < tried.span.h) | is_huge | (at_peak & tried.finite)
+    return (tried.longest < tried.extent.h) | is_huge | (at_peak & tried.finite)

@@ -2,14 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.radau.discontinuities.firing import apply_events
+from jfde.radau.control.perturbation import Perturbation
+from jfde.radau.control.tangents import tangent_of
+from jfde.radau.discontinuities.firing import apply_events, ends_the_solve
+from jfde.radau.discontinuities.saltation import Seam, change_of
 from jfde.radau.scheme import history
 from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.stepping.attempt import Attempt, StepResult, TangentControl, attempt, decide
+from jfde.radau.scheme.tableau import NODES, basis, combine
+from jfde.radau.stepping.acceptance import StepResult, decide
+from jfde.radau.stepping.attempt import Attempt, attempt, clock
 from jfde.radau.stepping.controller import next_controller
 from jfde.radau.stepping.state import LoopState, SolutionState
 from jfde.radau.stepping.statistics import next_statistics
@@ -20,56 +26,100 @@ class StepOutput(NamedTuple):
     """What a turn leaves for the outputs."""
 
     polynomial: Polynomial
-    end: Array
+    ends: Array  # the time of each event that fired; and last, that of the step's end
     accepted: Array
     settled: Array  # whether the step was held to the full tolerance, or nearly
 
 
 def step(
-    dynamics: Dynamics, state: LoopState, tangent_control: TangentControl | None
+    dynamics: Dynamics, state: LoopState, tangent_error: Array | None = None
 ) -> tuple[LoopState, StepOutput]:
-    """A state that has ended stays as it is, so that the members of a batch can go on together."""
-    tried = attempt(dynamics, state, tangent_control)
-    move = decide(dynamics, state, tried)
-    path, ends = _moved(dynamics, state.path, tried, move)
+    """A pass that has ended stays as it is, so that the members of a batch can go on together."""
+    tried = attempt(dynamics, state, tangent_error)
+    result, table = decide(dynamics, state, tried), tried.table
+    polynomial, cut = result.cut.polynomial, result.cut
+    if dynamics.watched or tried.locked is not None:
+        table = history.step_table(polynomial.length / dynamics.span, dynamics.modes)
+    path = _moved(dynamics, state, tried, result, table)
+    rest = _controlled(*lax.stop_gradient((dynamics, state, tried, result, path.u, table)))
+    if state.tangent_magnitudes is not None and tangent_error is None:
+        start, end = tangent_of((state.path.u, path.u))
+        length, old = lax.stop_gradient(polynomial.length), state.tangent_magnitudes
+        new = old.after(dynamics.state_map, start, end, length, tried.noises[1])
+        rest = rest._replace(tangent_magnitudes=select(result.accepted, new, old))
+    ends = result.end + jnp.append(cut.lateness[jnp.argsort(~cut.fired)], 0)
     settled = state.controller.offset >= 0.1 * state.controller.reach
-    rest = _controlled(*lax.stop_gradient((dynamics, state, tried, move, path.u)), ends)
-    return rest._replace(path=path), StepOutput(
-        move.cut.polynomial, move.end, move.accepted, settled
-    )
+    return rest._replace(path=path), StepOutput(polynomial, ends, result.accepted, settled)
 
 
 def _moved(
-    dynamics: Dynamics, path: SolutionState, tried: Attempt, move: StepResult
-) -> tuple[SolutionState, Array]:
-    """The path after the move, and whether an event ends it."""
-    polynomial, table = move.cut.polynomial, tried.table
-    if dynamics.watched:
-        table = history.step_table(polynomial.length / dynamics.span, dynamics.modes)
-    amplitudes = history.advance(table, path.amplitudes, polynomial.increments)
-    amplitudes = jnp.where(move.advances, amplitudes, path.amplitudes)
-    u = jnp.where(move.accepted, path.u + polynomial.increments[-1], path.u)
-    u, ends = apply_events(dynamics, move.end, u, move.kind, move.cut.fired)
-    past, breaking_points = path.past, path.breaking_points
-    if past is not None and breaking_points is not None:
-        past = past.add(polynomial, move.advances)
-        is_plain = move.lands & (move.end > dynamics.t0)
-        smoothness = jnp.where(is_plain, tried.span.stop.smoothness, 0)
-        breaking_points = breaking_points.add(move.end, smoothness, move.restarts)
-    anchor = jnp.where(move.restarts, move.end, path.anchor)
-    return SolutionState(anchor, u, amplitudes, past, breaking_points), ends
+    dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult, table: Array
+) -> SolutionState:
+    (anchor, u, amplitudes, past, points, seam), polynomial = state.path, result.cut.polynomial
+    advanced = history.advance(table, amplitudes, polynomial.increments)
+    amplitudes, u = select(
+        result.advances, (advanced, u + polynomial.increments[-1]), (amplitudes, u)
+    )
+    end, lateness = result.end, jnp.zeros(())
+    if seam is not None:
+        # Steps go on moving with the first of several stops at one time.
+        lateness = jnp.where(result.advances, 0, change_of(end - anchor))
+        end, polynomial = end - lateness, seam.with_integral(polynomial)
+        seam = select(result.advances, _seam(dynamics, state, tried, result, polynomial), seam)
+    if past is not None and points is not None:
+        past = past.add(polynomial, result.advances)
+        is_plain = result.lands & (end > dynamics.t0)
+        points = points.add(
+            end, jnp.where(is_plain, tried.extent.stop.smoothness, 0), result.restarts
+        )
+    u, seam = apply_events(dynamics, past, end, (u, seam), result.kind, lateness, result.cut)
+    return SolutionState(jnp.where(result.restarts, end, anchor), u, amplitudes, past, points, seam)
+
+
+def _seam(
+    dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult, widened: Polynomial
+) -> Seam:
+    x, size = result.cut.fraction, len(state.path.u)
+    at, increments, h = lax.stop_gradient((x, tried.polynomial.increments, tried.extent.h))
+    slope = combine(jax.jvp(basis, (at,), (jnp.ones(()),))[1], increments) / h
+    outcomes = jnp.zeros(0) if tried.locked is None else tried.locked.outcomes
+    integral = (widened.start + widened.increments[-1])[size:]
+    return Seam(clock(dynamics, state, tried.extent)(x), slope, outcomes, 0 * slope, integral)
 
 
 def _controlled(
-    dynamics: Dynamics, old: LoopState, tried: Attempt, move: StepResult, u: Array, ends: Array
+    dynamics: Dynamics, old: LoopState, tried: Attempt, result: StepResult, u: Array, table: Array
 ) -> LoopState:
     """All of the state but its path, which has moved on to `u`."""
-    spacing = select(jnp.any(move.cut.fired), old.spacing.after(move.end), old.spacing)
-    magnitudes = old.magnitudes.after(dynamics.state_map, old.path.u, u, move.cut.polynomial.length)
-    magnitudes, armed = select(
-        move.accepted, (magnitudes, move.cut.armed), (old.magnitudes, old.armed)
+    cut = result.cut
+    spacing = select(jnp.any(cut.fired), old.spacing.after(result.end), old.spacing)
+    seen = old.magnitudes.after(
+        dynamics.state_map, old.path.u, u, cut.polynomial.length, tried.noises[0]
     )
-    stats = next_statistics(dynamics, old._replace(spacing=spacing), tried, move, ends)
-    controller = next_controller(dynamics, old.controller, tried, move, stats)
+    seen, armed = select(result.accepted, (seen, cut.armed), (old.magnitudes, old.armed))
+    ends = ends_the_solve(dynamics, result.kind, cut.fired)
+    stats = next_statistics(dynamics, old._replace(spacing=spacing), tried, result, ends)
+    controller = next_controller(dynamics, old.controller, tried, result, stats)
     controller, stats = select(old.is_running, (controller, stats), (old.controller, old.stats))
-    return LoopState(old.path, controller, stats, magnitudes, armed, spacing, old.strictness)
+    perturbation = old.perturbation and _perturbed(dynamics, old.perturbation, tried, result, table)
+    return old._replace(
+        controller=controller,
+        stats=stats,
+        magnitudes=seen,
+        perturbation=perturbation,
+        armed=armed,
+        spacing=spacing,
+    )
+
+
+def _perturbed(
+    dynamics: Dynamics, old: Perturbation, tried: Attempt, result: StepResult, table: Array
+) -> Perturbation:
+    assert tried.perturbed is not None
+    increments = tried.perturbed
+    if dynamics.watched or tried.locked is not None:
+        increments = combine(basis(result.cut.fraction * NODES), increments)
+    polynomial = result.cut.polynomial._replace(start=old.u, increments=increments)
+    is_limiting = (tried.errors.perturbation >= result.error) & (result.error > 0.01)
+    new = old.after(table, polynomial, is_limiting, result.advances)
+    return new.renewed(dynamics, result.end, result.restarts)

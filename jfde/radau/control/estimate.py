@@ -1,0 +1,77 @@
+"""Estimating the error of a step: from its polynomial, and from forcing between its stages."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre as series
+
+from jfde.numerics.directions import irregular
+from jfde.radau.control.error_norm import top_coefficient
+from jfde.radau.newton.matrix import IterationMatrix
+from jfde.radau.scheme.stages import Stages
+from jfde.radau.scheme.tableau import MATRIX, NODES, combine
+from jfde.support.precision import roundoff
+
+FEWEST_STEPS = 32  # if f depends on t, which bounds the gap between two samples
+_GAIN = 256  # by which rounding errors are enlarged, to measure the response to them
+
+
+class Defects(NamedTuple):
+    """The signs of error in a step. All are linear, so the same of a tangent are their tangents."""
+
+    start: Array
+    increments: Array
+    moments: Array | None  # of f: a fine quadrature less the stages' own; and f itself
+    jitter: Array | None  # of lam y + f, when y is rounded
+
+    @classmethod
+    def of(cls, stages: Stages, increments: Array, times: Callable[[Any], Array]) -> "Defects":
+        """`times` maps fractions of the step to times."""
+        dynamics, (context, arguments) = stages.dynamics, stages.middle(increments)
+        moments = jitter = None
+        if dynamics.force.depends_on_time:
+            points, weights = _rule(
+                (12 if dynamics.is_dense else 3) * (1 + 7 * dynamics.hides_time)
+            )
+            contexts = jax.vmap(stages.force.context)(lax.stop_gradient(times(points)))
+            # f is read for one y, so that only its dependence on t counts.
+            moments = combine(
+                weights, jax.vmap(lambda c: stages.force.given(c, *arguments))(contexts)
+            )
+        if len(stages.start) > 1 or dynamics.settings.differentiated:
+            factors = 1 + _GAIN * roundoff() * irregular(stages.start.shape) * np.array([[0], [1]])
+            rates = jax.vmap(lambda k: stages.rate(context, *(k * x for x in arguments)))(factors)
+            jitter = (rates[1] - rates[0]) / _GAIN
+        return cls(stages.start, increments, moments, jitter)
+
+    def estimate(self, scale: Array, inverse: IterationMatrix, is_late: Array) -> Array:
+        """The error in each unknown. Unless the step `is_late`, f may be infinite at its start."""
+        if self.moments is None:
+            return top_coefficient(self.increments)
+        missed = jnp.max(abs(self.moments[:2]), axis=0) - 32 * roundoff() * abs(self.moments[2])
+        source = jnp.where((missed > 0) & is_late, missed, 0)
+        return top_coefficient(self.increments) + abs(inverse.response(scale * source))
+
+    def noise(self, scale: Array, inverse: IterationMatrix) -> Array | None:
+        """The error that no shorter steps could avoid, as in the rate of a large unknown that
+        barely moves."""
+        if self.jitter is None:
+            return None
+        return abs(inverse.response(scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)))
+
+
+@functools.cache
+def _rule(panels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points in a step, and weights that give a fine quadrature less the stages' own for two
+    moments, and one value. Lobatto's panels include the start of the step, which no stage sees."""
+    top = np.eye(9)[-1]
+    nodes = np.r_[-1, series.legroots(series.legder(top)).real, 1]
+    weights = 1 / (72 * panels * series.legval(nodes, top) ** 2)
+    points = np.r_[((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel(), NODES]
+    difference = np.r_[np.tile(weights, panels), -MATRIX[-1]]
+    return points, np.stack([difference, difference * (2 * points - 1), points == NODES[-3]])

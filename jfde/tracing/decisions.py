@@ -1,0 +1,247 @@
+"""Reading and forcing the decisions that a function takes, at any depth of branches and loops.
+
+Sampling f would step over a pulse such as (t >= a) & (t < b). But each of those comparisons flips
+only once, which two samples of the comparison itself reveal.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.tracing.branching import Decided, Rule, kink, rule_for
+from jfde.tracing.dependence import Source, Sources, is_real, joint, sources_of
+from jfde.tracing.listing import Body, Opener, Operation, opens_all_calls, opens_plain_calls
+from jfde.tracing.replay import Slots, run_operations
+from jfde.tracing.traced import trace
+
+_MOST_CENTRES = 128  # more differences t - c than this at once are a grid in space, and not pulses
+_TURNS = 256  # of a while loop that have rows of their own; all later ones share the last
+
+Chooser = Callable[[Operation, Sources], Rule | None]
+
+
+class _Step(NamedTuple):
+    operation: Operation
+    rule: Rule | None  # None if it takes no decision, inside or itself
+    size: int  # the number of its decisions
+
+
+class _Script(NamedTuple):
+    """A body, with the rules that run it."""
+
+    inputs: tuple[int, ...]
+    steps: tuple[_Step, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(step.size for step in self.steps)
+
+
+class Decisions(eqx.Module):
+    """A function of t and further arrays, with some of its decisions laid out as a vector.
+
+    `forced` holds an outcome for each, or NaN for the natural one.
+    """
+
+    constants: Slots
+    script: _Script = eqx.field(static=True)
+
+    @classmethod
+    def none(cls) -> "Decisions":
+        return cls({}, _Script((), (), ()))
+
+    @property
+    def size(self) -> int:
+        return self.script.size
+
+    def results(self, forced: Array, *arguments: Any) -> list[Array]:
+        return _run(self.script, self.constants, forced, *arguments).results
+
+    def outcomes(self, *arguments: Any) -> Array:
+        natural = jnp.full(self.size, jnp.nan)
+        return jnp.nan_to_num(self._decided(natural, *lax.stop_gradient(arguments)).outcomes)
+
+    def margins(self, forced: Array, *arguments: Any) -> Array:
+        """Smooth quantities, each of which is positive while its outcome is the natural one."""
+        return self._decided(forced, *arguments).margins
+
+    def _decided(self, forced: Array, *arguments: Any) -> Decided:
+        if not self.size:
+            return Decided([], forced, forced)
+        wanted: set[int] = set()
+        needed = []
+        for step in reversed(self.script.steps):
+            if step.size or not wanted.isdisjoint(step.operation.outputs):
+                wanted.update(step.operation.inputs)
+                needed.append(step)
+        script = _Script(self.script.inputs, tuple(reversed(needed)), ())
+        return _run(script, self.constants, forced, *arguments)
+
+
+def decisions_on_time(function: Callable[..., Any], *examples: Any) -> tuple[Decisions, bool]:
+    """Those that depend on the first argument and on no other, and whether that may enter further
+    ones, which cannot be read."""
+    decisions, body, sources = _planned(function, examples, opens_all_calls, _on_time)
+    return decisions, any(_hides_time(each, sources) for each in body.everywhere())
+
+
+def decisions_on_state(function: Callable[..., Any], *examples: Any) -> Decisions:
+    """Those that depend on a later argument, and at which the result may jump."""
+    return _planned(function, examples, opens_plain_calls, _on_state)[0]
+
+
+def _planned(
+    function: Callable[..., Any], examples: Sequence[Any], opens: Opener, choose: Chooser
+) -> tuple[Decisions, Body, Sources]:
+    traced = trace(function, *examples, opens=opens)[0]
+    body = traced.program.body
+    sources = sources_of(body, [Source.TIME, *[Source.STATE] * (len(body.inputs) - 1)])
+    script = _script(body, sources, choose)
+    return Decisions(traced.constants(), script) if script.size else Decisions.none(), body, sources
+
+
+def _source(operation: Operation, sources: Sources) -> Source:
+    return joint(sources[slot] for slot in operation.inputs)
+
+
+def _on_time(operation: Operation, sources: Sources) -> Rule | None:
+    source = _source(operation, sources)
+    if source & ~Source.CURVED != Source.TIME:
+        return None
+    # A smooth pulse or step has no branch, but it lies where a difference t - c is zero.
+    if operation.name in ("add", "sub") and sources[operation.outputs[0]] == Source.TIME:
+        kind = operation.types[0]
+        return kink if is_real(kind) and kind.size <= _MOST_CENTRES else None
+    return rule_for(operation, kinks=True)
+
+
+def _on_state(operation: Operation, sources: Sources) -> Rule | None:
+    return rule_for(operation, kinks=False) if Source.STATE in _source(operation, sources) else None
+
+
+def _hides_time(operation: Operation, sources: Sources) -> bool:
+    if Source.TIME not in _source(operation, sources) or _on_time(operation, sources):
+        return False
+    is_hidden = operation.is_opaque and operation.name != "custom_linear_solve"
+    return is_hidden or rule_for(operation, kinks=False) is not None
+
+
+def _script(body: Body, sources: Sources, choose: Chooser) -> _Script:
+    def step(operation: Operation) -> _Step:
+        if not operation.bodies:
+            rule = choose(operation, sources)
+            return _Step(operation, rule, operation.types[0].size if rule else 0)
+        inner = tuple(_script(each, sources, choose) for each in operation.bodies)
+        size = sum(script.size for script in inner) * _repeats(operation, sources)
+        return _Step(operation, _Nested(inner) if size else None, size)
+
+    return _Script(body.inputs, tuple(map(step, body.operations)), body.outputs)
+
+
+def _repeats(operation: Operation, sources: Sources) -> int:
+    """How often the bodies run; 0 for an iteration to convergence or a choice of platform."""
+    if operation.name == "while":
+        return 0 if sources[operation.bodies[0].outputs[0]] & _UNREAD else _TURNS
+    if operation.name == "cond":
+        return int(not operation.params.get("branches_platforms"))
+    return operation.params["options"]["length"]
+
+
+_UNREAD = Source.STATE | Source.ITERATED
+
+
+def _run(script: _Script, constants: Slots, forced: Array, *values: Any) -> Decided:
+    slots = constants | dict(zip(script.inputs, values, strict=True))
+    found, start = [Decided([], forced[:0], forced[:0])], 0
+    for operation, rule, size in script.steps:
+        if rule is None:
+            run_operations([operation], slots, {})
+            continue
+        if isinstance(rule, _Nested):
+            rule = functools.partial(rule, constants)
+        found.append(
+            rule(operation, forced[start : start + size], *map(slots.get, operation.inputs))
+        )
+        slots.update(zip(operation.outputs, found[-1].results, strict=True))
+        start += size
+    return _joined([slots[slot] for slot in script.outputs], found)
+
+
+def _joined(results: list[Any], parts: Sequence[Decided]) -> Decided:
+    outcomes = jnp.concatenate([part.outcomes.ravel() for part in parts])
+    margins = jnp.concatenate([part.margins.ravel().astype(outcomes.dtype) for part in parts])
+    return Decided(results, outcomes, margins)
+
+
+class _Nested(NamedTuple):
+    """The rule for a branch or a loop."""
+
+    scripts: tuple[_Script, ...]
+
+    def __call__(self, constants: Slots, operation: Operation, forced: Array, *values: Any) -> Any:
+        sizes = np.cumsum([script.size for script in self.scripts])
+
+        def body(index: int) -> Callable[..., Decided]:
+            script = self.scripts[index]
+            own = slice(sizes[index] - script.size, sizes[index])
+            return lambda row, *xs: _run(script, constants, row[own], *xs)
+
+        bodies = [body(index) for index in range(len(sizes))]
+        rows = forced.reshape(-1, sizes[-1])
+        return _CONTROL[operation.name](bodies, rows, list(values), operation.params)
+
+
+def _cond(branches: Sequence[Any], rows: Array, values: list[Any], params: Any) -> Decided:
+    """All branches run, as under `vmap`, so that a change of branch hides no other decision."""
+    index, *operands = values
+
+    def guarded(i: int) -> list[Any]:
+        return [
+            jnp.where(index == i, x, lax.stop_gradient(x)) if is_real(x) else x for x in operands
+        ]
+
+    parts = [branch(rows[0], *guarded(i)) for i, branch in enumerate(branches)]
+    each = zip(*(part.results for part in parts), strict=True)
+    return _joined([lax.select_n(index, *results) for results in each], parts)
+
+
+def _scan(bodies: Sequence[Any], rows: Array, values: list[Any], params: Any) -> Decided:
+    fixed, carried = params["fixed"], params["carried"]
+
+    def advance(state: list[Any], row: tuple[Array, list[Any]]) -> tuple[list[Any], Decided]:
+        found = bodies[0](row[0], *values[:fixed], *state, *row[1])
+        return found.results[:carried], found._replace(results=found.results[carried:])
+
+    start, given = values[fixed : fixed + carried], (rows, values[fixed + carried :])
+    end, stacked = lax.scan(advance, start, given, **params["options"])
+    return stacked._replace(results=[*end, *stacked.results])
+
+
+def _while(bodies: Sequence[Any], rows: Array, values: list[Any], params: Any) -> Decided:
+    """The shared last row has a checksum of its outcomes, and no margins."""
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def advance(loop: tuple[Array, Array, Decided]) -> tuple[Array, Array, Decided]:
+        _, turn, (state, outcomes, margins) = loop
+        is_own, row = turn < _TURNS - 1, jnp.minimum(turn, _TURNS - 1)
+        forced = jnp.where(is_own, rows[row], jnp.nan)
+        test = bodies[0](forced, *values[:first], *state)
+        goes_on, moved = test.results[0], bodies[1](forced, *values[first:second], *state)
+        state = jax.tree.map(functools.partial(jnp.where, goes_on), moved.results, state)
+        found = _joined(state, [test, moved])
+        outcomes = outcomes.at[row].add(found.outcomes * jnp.where(is_own, 1, jnp.sin(turn)))
+        margins = margins.at[row].set(jnp.where(is_own, found.margins, jnp.nan))
+        return goes_on, turn + 1, Decided(state, outcomes, margins)
+
+    blank = Decided(values[second:], jnp.zeros_like(rows), jnp.full_like(rows, jnp.inf))
+    return lax.while_loop(lambda loop: loop[0], advance, (jnp.array(True), jnp.int32(0), blank))[2]
+
+
+_CONTROL = {"cond": _cond, "while": _while, "scan": _scan}

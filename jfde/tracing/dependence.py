@@ -1,0 +1,108 @@
+"""What each value of a listing depends on: the time, the state, or neither."""
+
+import enum
+import functools
+import operator
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jfde.tracing.listing import Body, Operation
+
+_AFFINE = (
+    *("add", "sub", "mul", "div", "neg", "rem", "convert_element_type", "copy", "copy_p"),
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice"),
+)
+
+
+class Source(enum.Flag):
+    NONE = 0
+    TIME = enum.auto()
+    STATE = enum.auto()
+    CURVED = enum.auto()  # not affine in the time
+    ITERATED = enum.auto()  # carried round a loop, where it may well converge to rounding noise
+
+
+Sources = defaultdict[int, Source]
+
+
+def is_real(kind: Any) -> bool:
+    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
+
+
+def sources_of(body: Body, inputs: Sequence[Source]) -> Sources:
+    """For every slot at any depth, given those of the inputs."""
+    sources: Sources = defaultdict(lambda: Source.NONE)
+    _follow(body, inputs, sources)
+    return sources
+
+
+def joint(sources: Iterable[Source]) -> Source:
+    return functools.reduce(operator.or_, sources, Source.NONE)
+
+
+def _follow(body: Body, inputs: Sequence[Source], sources: Sources) -> list[Source]:
+    sources.update(zip(body.inputs, inputs, strict=True))
+    for operation in body.operations:
+        given = [sources[slot] for slot in operation.inputs]
+        rule = _CONTROL[operation.name] if operation.bodies else _plain
+        sources.update(zip(operation.outputs, rule(operation, given, sources), strict=True))
+    return [sources[slot] for slot in body.outputs]
+
+
+def _plain(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
+    result, varying = joint(given), sum(Source.TIME in source for source in given)
+    if operation.name == "select_n" and Source.TIME in given[1:]:  # as in jnp.mod
+        result &= ~Source.CURVED
+    elif varying > (operation.name in _AFFINE):
+        result |= Source.CURVED
+    return [result] * len(operation.outputs)
+
+
+def _cond(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
+    branches = [_follow(body, given[1:], sources) for body in operation.bodies]
+    return [joint([given[0], *each]) for each in zip(*branches, strict=True)]
+
+
+def _scan(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
+    first, count = operation.params["fixed"], operation.params["carried"]
+    inputs = _settled(operation.bodies[0], given, first, operation.types[:count], sources)
+    results = [
+        *inputs[first : first + count],
+        *_follow(operation.bodies[0], inputs, sources)[count:],
+    ]
+    return _outside(results, given)
+
+
+def _while(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
+    (test, advance), tested = operation.bodies, operation.params["cond_nconsts"]
+    first = operation.params["body_nconsts"]
+    carried = _settled(advance, given[tested:], first, operation.types, sources)[first:]
+    (turns,) = _follow(test, [*given[:tested], *carried], sources)
+    return _outside([source | turns for source in carried], given)
+
+
+def _settled(
+    body: Body, given: list[Source], first: int, carried: Sequence[Any], sources: Sources
+) -> list[Source]:
+    """The inputs of a loop's body after any number of turns; those from `first` on are carried."""
+    inputs, before = list(given), None
+    while inputs != before:
+        before = list(inputs)
+        for i, (result, kind) in enumerate(
+            zip(_follow(body, before, sources), carried, strict=False)
+        ):
+            is_changed = body.outputs[i] != body.inputs[first + i]
+            is_iterated = is_changed and Source.CURVED in result and is_real(kind)
+            inputs[first + i] |= result | (Source.ITERATED if is_iterated else Source.NONE)
+    return inputs
+
+
+def _outside(results: list[Source], given: list[Source]) -> list[Source]:
+    kept = ~Source.ITERATED | joint(given)
+    return [source & kept for source in results]
+
+
+_CONTROL = {"cond": _cond, "while": _while, "scan": _scan}
