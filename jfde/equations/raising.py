@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Result
-from jfde.support.batching import any_member
 from jfde.support.inputs import is_traced
 
 _ADVICE = " (throw=False returns this as a status.)"
@@ -29,8 +28,8 @@ def raise_on_failure(result: Result) -> None:
         result = lax.stop_gradient(result)  # outside jit, that leaves plain arrays
     if is_traced(result):
         _check_traced(result, sweep_member())
-    else:
-        _check(result, -1)
+    elif np.any(result.code):
+        raise SolveError(result.message + _ADVICE)
 
 
 @jax.jit
@@ -53,25 +52,32 @@ def unwrapped() -> Iterator[None]:
 
 @jax.jit
 def _check_traced(result: Result, member: Array) -> None:
-    def report() -> None:
-        shape = jax.ShapeDtypeStruct((), bool)
-        passed = jax.pure_callback(_check, shape, result, member, vmap_method="broadcast_all")
-        # The effect keeps the check from being dropped. It also turns off JAX's fast dispatch,
-        # which would raise a ValueError once a call has succeeded.
-        jax.debug.callback(_nothing, any_member(passed))
+    """Raising is a side effect, so the callback must be one that JAX knows to have effects."""
+    first = _first_failure(result.code[None], result.time[None], member[None])
 
-    lax.cond(any_member(result.code != 0), report, lambda: None)
+    def report(code: Array, time: Array, *rest: Array) -> None:
+        _raise(Result(code, time, result.adaptive), *map(int, rest))
 
-
-def _nothing(_: Any) -> None:
-    pass
+    lax.cond(first[0] != 0, lambda: jax.debug.callback(report, *first), lambda: None)
 
 
-def _check(result: Result, member: Any) -> np.ndarray:
-    flat, members = jax.tree.map(lambda leaf: np.asarray(leaf).ravel(), (result, member))
-    if not flat.code.any():
-        return np.ones(np.shape(result.code), bool)
-    if members[0] < 0:
-        raise SolveError(flat.message + _ADVICE)
-    first = np.argmax(flat.code != 0)
-    raise SolveError(f"A sweep failed. Member {members[first]}: {flat[first].message}{_ADVICE}")
+@jax.custom_batching.custom_vmap
+def _first_failure(codes: Array, times: Array, members: Array) -> tuple[Array, ...]:
+    """Over all enclosing `vmap`s: its code, time, member of a sweep and index; the number of
+    failures; and that of solves."""
+    index, count = jnp.argmax(codes.ravel() != 0), jnp.count_nonzero(codes)
+    return *(x.ravel()[index] for x in (codes, times, members)), index, count, jnp.int32(codes.size)
+
+
+@_first_failure.def_vmap
+def _over_members(size: int, batched: Any, *arrays: Array) -> tuple[Any, Any]:
+    pairs = zip(arrays, batched, strict=True)
+    rows = [x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in pairs]
+    return _first_failure(*rows), (False,) * 6
+
+
+def _raise(first: Result, member: int, index: int, failures: int, solves: int) -> None:
+    if member >= 0:
+        raise SolveError(f"A sweep failed. Member {member}: {first.message}{_ADVICE}")
+    batch = f"{failures} of {solves} solves failed. Member {index}: " if solves > 1 else ""
+    raise SolveError(batch + first.message + _ADVICE)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfde.equations.events import Schedule
@@ -80,6 +81,14 @@ class Snapshot(eqx.Module):
     @property
     def unknowns(self) -> int:
         return self.field.layout.size * self.terms.width
+
+    @property
+    def work(self) -> int:
+        """Of one reading of lam y + f, in rough nanoseconds, as a power of two."""
+        contents = () if self.field.f is None else self.field.f.traced.program.contents()
+        sizes = (getattr(kind, "size", 0) + 8 for _, kinds in contents for kind in kinds)
+        numbers = sum(np.size(leaf) for leaf in jax.tree.leaves((self.terms, self.field)))
+        return 1 << (100 + 30 * self.unknowns + numbers + sum(sizes)).bit_length()
 
     def system(self) -> System:
         return self.terms.system(self.field)

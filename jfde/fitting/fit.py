@@ -17,6 +17,7 @@ from jfde.fitting.search import Minimum, trust_region
 from jfde.imex.engines.options import Engine, March
 from jfde.solving.choice import AnyMethod
 from jfde.support import inputs, memory
+from jfde.support.interrupts import interruptible
 from jfde.support.precision import check_precision, real_dtype
 
 
@@ -93,7 +94,8 @@ def fit(
     resolution = Resolution(
         method, engine, first_steps, rtol, atol, memory.checked_limit(max_bytes)
     )
-    return fit_result(study, packing, estimator.estimate(resolution))
+    with interruptible():
+        return fit_result(study, packing, estimator.estimate(resolution))
 
 
 def _search(optimizer: Any) -> Callable[..., Minimum]:

@@ -14,6 +14,7 @@ from jfde.imex.integrate import Setup
 from jfde.radau import method as radau
 from jfde.radau.solver import Solver
 from jfde.solving.choice import adaptive_tolerance, chosen_method
+from jfde.support.progress import Monitor
 
 FIRST_STEPS, MOST_STEPS = 2**11, 2**17
 _RTOL = 1e-7
@@ -51,12 +52,12 @@ class Resolution:
         """A pytree that solves equations like this one, accurately from the first of `times`."""
         has_tolerance = self.rtol is not None or self.atol is not None
         method = chosen_method(self.method, equation, has_resolution=not has_tolerance)
-        engine = request.checked_engine(self.engine)
+        engine, monitor = request.checked_engine(self.engine), Monitor(work=equation.work)
         if isinstance(method, radau.Radau):
             tolerance = adaptive_tolerance(self.rtol, self.atol, _RTOL)
-            solver = Solver(method, tolerance, MOST_STEPS, self.max_bytes, None)
+            solver = Solver(method, tolerance, MOST_STEPS, self.max_bytes, monitor)
             return Adaptive(solver, solver.settings(equation, times))
         if has_tolerance:
             raise ValueError("In a fit, rtol and atol need method=jfde.Radau(). Or pass steps.")
-        asked = request.Request(equation, times, method, None, engine, None, self.max_bytes)
+        asked = request.Request(equation, times, method, None, engine, monitor, self.max_bytes)
         return OnMesh(asked.setup(self.steps, scale_start=True))

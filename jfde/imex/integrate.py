@@ -21,7 +21,7 @@ from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.numerics.directions import Directions
 from jfde.numerics.perturbation import contained, sealed, split_perturbed, unchanged
-from jfde.support.progress import Report
+from jfde.support.progress import Monitor
 from jfde.tracing.context import standard_arithmetic
 
 _FEW_INPUTS = 2  # whose Jacobian, found forwards, spares reverse mode the transposed engines
@@ -34,7 +34,7 @@ class Setup:
     mesh: Mesh
     method: Method
     engine: Engine
-    report: Report | None
+    monitor: Monitor
 
 
 class Task(NamedTuple):
@@ -57,8 +57,12 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     done = mesh.handover if corrections is None else starting_steps(corrections, setup.method.p)
     plan = plan_windows(setup.engine, task.system, mesh.steps - done)
     grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, plan.length)
-    start = graded_start(grid) if corrections is None else corrected_start(grid, corrections)
-    uniform = uniform_steps(grid, start, plan, setup.report)
+    start = (
+        graded_start(grid, setup.monitor)
+        if corrections is None
+        else corrected_start(grid, corrections)
+    )
+    uniform = uniform_steps(grid, start, plan, setup.monitor)
     us = joined(task.system.u0[None], start.ys, uniform.ys)
     finding = diagnose(lax.stop_gradient(grid), lax.stop_gradient(us), plan, uniform)
     return us, Verdict(finding, uniform.efforts)

@@ -12,7 +12,7 @@ from jfde.imex.scheme.mesh import Mesh, graded_mesh
 from jfde.imex.scheme.methods import FAMM, IMEX, Method
 from jfde.support import memory
 from jfde.support.precision import real_dtype
-from jfde.support.progress import Report
+from jfde.support.progress import Monitor
 
 _COPIES = 6  # of the solution that a solve holds at its peak, roughly
 
@@ -52,7 +52,7 @@ class Request(NamedTuple):
     method: Method
     corrections: Corrections | None
     engine: Engine
-    report: Report | None
+    monitor: Monitor
     max_bytes: float
 
     def setup(self, steps: int, scale_start: bool = False) -> Setup:
@@ -65,7 +65,7 @@ class Request(NamedTuple):
         else:
             mesh = Mesh(steps)
         self._check_memory(mesh.nodes)
-        return Setup(mesh, self.method, self.engine, self.report)
+        return Setup(mesh, self.method, self.engine, self.monitor)
 
     def _check_memory(self, nodes: int) -> None:
         window = getattr(self.engine, "window", None) or 0

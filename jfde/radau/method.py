@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jfde.support.progress import Report
+from jfde.support.progress import Monitor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,6 @@ class Settings:
     remembered: int  # steps, for delays
     firings: int  # of events, at most
     has_ts: bool  # whether the user gave the output times
-    report: Report | None
+    monitor: Monitor
     differentiated: bool = False
     stops_move: bool = False  # with the inputs of a derivative

@@ -22,7 +22,7 @@ from jfde.radau.scheme.tableau import STAGES
 from jfde.radau.sensitivity.rules import integrate
 from jfde.support import inputs, memory
 from jfde.support.precision import real_dtype, roundoff
-from jfde.support.progress import Report
+from jfde.support.progress import Monitor
 from jfde.tracing.programs import compiled
 
 DEFAULT_OUTPUTS = 1024
@@ -37,7 +37,7 @@ class Solver(eqx.Module):
     tolerance: Tolerance
     max_steps: int = eqx.field(static=True)
     max_bytes: float = eqx.field(static=True)
-    report: Report | None = eqx.field(static=True)
+    monitor: Monitor = eqx.field(static=True)
 
     def __call__(
         self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
@@ -78,7 +78,7 @@ class Solver(eqx.Module):
         )
         firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
         has_ts = times.ts is not None
-        return Settings(self.method.check, octaves, kept, remembered, firings, has_ts, self.report)
+        return Settings(self.method.check, octaves, kept, remembered, firings, has_ts, self.monitor)
 
 
 def _octaves(problem: Snapshot, earliest: float) -> int:
@@ -118,8 +118,8 @@ def _solve(
     if order is not None:
         ys = jnp.zeros_like(ys).at[order].set(ys, unique_indices=True)
     code = jnp.where(jnp.all(inside), report.code, Status.INVALID_INPUT).astype(int)
-    if settings.report:
-        settings.report(jnp.ones(()))
+    if settings.monitor.report:
+        settings.monitor.report(jnp.ones(()))
     layout = problem.field.layout
     states = layout.unravel(StateMap(layout, 1).flat(ys))
     result = Result(code, ends[-1], adaptive=True)

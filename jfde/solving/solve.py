@@ -15,8 +15,9 @@ from jfde.radau.method import Radau
 from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
 from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method
 from jfde.support import inputs, memory
+from jfde.support.interrupts import interruptible
 from jfde.support.precision import check_precision
-from jfde.support.progress import Bar
+from jfde.support.progress import Bar, Monitor
 from jfde.tracing.context import is_staging, is_traced
 
 _BAR = Bar("solve")  # shared, because a new callback would recompile
@@ -74,16 +75,20 @@ def solve(
         has_resolution = not (is_staging() or is_traced((snapshot, times, rtol, atol)))
     method = chosen_method(method, snapshot, has_resolution)
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
-    report = _BAR.report if progress else None
-    if isinstance(method, Radau):
-        if is_paper:
-            raise ValueError("corrections and engine belong to IMEX and FAMM. Radau takes neither.")
-        solver = Solver(method, adaptive_tolerance(rtol, atol), max_steps, max_bytes, report)
-        solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
-    else:
-        asked = request.Request(snapshot, times, method, powers, chosen, report, max_bytes)
-        tolerance = None if rtol is None and atol is None else checked_tolerance(rtol, atol)
-        solution = solve_fixed(asked, steps, tolerance, max_steps)
-    if throw:
-        raise_on_failure(solution.result)
+    may_call_back = throw or not is_staging()
+    monitor = Monitor(_BAR.report if progress else None, snapshot.work * may_call_back)
+    with interruptible():
+        if isinstance(method, Radau):
+            if is_paper:
+                raise ValueError(
+                    "corrections and engine belong to IMEX and FAMM. Radau takes neither."
+                )
+            solver = Solver(method, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor)
+            solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
+        else:
+            asked = request.Request(snapshot, times, method, powers, chosen, monitor, max_bytes)
+            tolerance = None if rtol is None and atol is None else checked_tolerance(rtol, atol)
+            solution = solve_fixed(asked, steps, tolerance, max_steps)
+        if throw:
+            raise_on_failure(solution.result)
     return solution

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jfde.equations.raising import unwrapped
 from jfde.solving.workers import AXIS, on_cores, on_devices
 from jfde.support import foreign, inputs, memory
+from jfde.support.interrupts import interruptible
 from jfde.tracing.context import is_eager
 from jfde.tracing.traced import trace
 
@@ -52,7 +53,7 @@ def sweep(
     remedy = "Let fn return only what you need, or raise max_bytes."
     memory.check(needed, memory.checked_limit(max_bytes), f"The {count} results", remedy)
     rows, mesh = (np.arange(count, dtype=np.int32), arrays), _device_mesh(devices)
-    with unwrapped():
+    with interruptible(), unwrapped():
         if devices is None and mesh.size == 1 and jax.default_backend() == "cpu" and is_eager():
             return on_cores(member, rows, batch_size, progress)
         return jax.block_until_ready(on_devices(member, rows, mesh, batch_size, progress))

@@ -1,5 +1,6 @@
-"""A progress bar on standard error."""
+"""A progress bar on standard error, and the other signs of life from a compiled solve."""
 
+import dataclasses
 import math
 import sys
 import time
@@ -7,9 +8,12 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from jfde.support.interrupts import heartbeat
 
 _WIDTH = 30
+_BEAT = 2**25  # nanoseconds; well under a second, since the work is only a guess
 
 Report = Callable[[Array], None]
 """Receives the fraction of the work that is done."""
@@ -36,3 +40,20 @@ class Bar:
     def report(self, fraction: Array) -> None:
         """`show` from inside compiled code."""
         jax.debug.callback(self.show, fraction)
+
+
+@dataclasses.dataclass(frozen=True)
+class Monitor:
+    """The calls that a solve makes to the host."""
+
+    report: Report | None = None
+    work: int = 0  # of one reading of f, in rough nanoseconds; 0 if there is to be no heartbeat
+
+    def period(self, readings: int) -> int:
+        """How many turns of a loop pass between two heartbeats, if each reads f so often."""
+        return max(1, _BEAT // (self.work * readings))
+
+    def beat(self, turn: Array, turns: int, readings: int) -> None:
+        """Call at each `turn` of a loop. A short loop has no heartbeat."""
+        if self.work and turns > (period := self.period(readings)):
+            lax.cond(turn % period == period - 1, heartbeat, lambda: None)

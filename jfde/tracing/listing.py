@@ -5,6 +5,7 @@ differ only in their constants have equal listings, and can share a compiled pro
 not understood compares unequal to everything, which costs a compilation.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -121,11 +122,25 @@ def _jaxprs_in(value: Any) -> Iterator[Any]:
 
 def listed(closed: Any, opens: Opener) -> tuple[Body, dict[int, Any]]:
     """The listing of a closed jaxpr, and its constants by slot."""
-    lister = _Lister(opens)
-    try:
-        return lister.body(closed), lister.constants
-    except Exception:  # a construct from another version of JAX
-        return _as_one_operation(closed)
+    for prepare in (lambda closed: closed, _without_references):
+        lister = _Lister(opens)
+        with contextlib.suppress(Exception):  # such as a construct from another version of JAX
+            return lister.body(prepare(closed)), lister.constants
+    return _as_one_operation(closed)
+
+
+def _without_references(closed: Any) -> Any:
+    """The same function without mutable arrays. Those that it closes over are read now."""
+    from jax._src.state.discharge import discharge_state
+
+    is_mutable = [isinstance(c, jax.Ref) for c in closed.consts]
+    values = [c[...] if own else c for c, own in zip(closed.consts, is_mutable, strict=True)]
+
+    def with_copies(*arguments: Any) -> Any:
+        copies = [jax.new_ref(c) if own else c for c, own in zip(values, is_mutable, strict=True)]
+        return jax.core.eval_jaxpr(closed.jaxpr, copies, *arguments)
+
+    return discharge_state(jax.make_jaxpr(with_copies)(*closed.in_avals))
 
 
 def _as_one_operation(closed: Any) -> tuple[Body, dict[int, Any]]:

@@ -14,6 +14,7 @@ from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.window import Window
 from jfde.numerics import blocks
 from jfde.numerics.newton import newton
+from jfde.support.progress import Monitor
 
 
 class Start(NamedTuple):
@@ -24,7 +25,7 @@ class Start(NamedTuple):
     source: Array | None  # a row for each of the remaining steps
 
 
-def graded_start(grid: Grid) -> Start:
+def graded_start(grid: Grid, monitor: Monitor) -> Start:
     """March through the levels of the graded mesh."""
     mesh, history = grid.mesh, grid.scheme.history
     first_nodes = np.arange(0, sum(mesh.levels), mesh.block)
@@ -35,14 +36,17 @@ def graded_start(grid: Grid) -> Start:
     times = grid.time(origins[:, None] + sizes[:, None] * jnp.arange(1.0, mesh.block + 1))
 
     def advance(past: Past, row: tuple[Any, ...]) -> tuple[Past, Array]:
-        level, times, last = row
+        index, level, times, last = row
+        monitor.beat(index, len(levels), mesh.block)
         block = grid.window(grid.stepper(level), past, grid.contexts(times), mesh.block)
         ys = march_block(block)
         fs = block.forces(ys[-3:])
         past = history.extend(past, ys, fs)
         return lax.cond(last, lambda: history.coarsen(past, ys, fs), lambda: past), ys
 
-    past, ys = lax.scan(advance, grid.initial_past(), (levels, times, ends_level))
+    past, ys = lax.scan(
+        advance, grid.initial_past(), (np.arange(len(levels)), levels, times, ends_level)
+    )
     return Start(ys.reshape(-1, ys.shape[-1]), past, None)
 
 

@@ -24,7 +24,7 @@ from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.mesh import BLOCK
 from jfde.imex.scheme.window import Force, Window
-from jfde.support.progress import Report
+from jfde.support.progress import Monitor
 
 _WINDOW_STEPS = 2048
 _WINDOW_ENTRIES = 2**20  # bounds a window's arrays, the circulant's blocks among them
@@ -81,7 +81,7 @@ def _padded_window(grid: Grid, past: Past, contexts: Any, source: Array | None) 
     return dataclasses.replace(window, force=_Padded(window.force, past.ys[-1]), source=source)
 
 
-def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -> Uniform:
+def uniform_steps(grid: Grid, start: Start, plan: Plan, monitor: Monitor) -> Uniform:
     """Solve from the end of `start` to t1."""
     steps = grid.mesh.nodes - 1 - len(start.ys)
     stepper = grid.stepper(-1)
@@ -100,8 +100,9 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, report: Report | None) -
         window = _padded_window(grid, past, contexts or _contexts(grid, ends(index)), source)
         forecast = None if seer is None else seer.forecast(trend)
         ys, effort = solve_window(plan.engine, window, inverse, forecast)
-        if report:
-            report((index + 1) / plan.windows)
+        monitor.beat(index, plan.windows, plan.length)
+        if monitor.report:
+            monitor.report((index + 1) / plan.windows)
         trend = None if seer is None else seer.coefficients(lax.stop_gradient(ys))
         return (window.past_after(ys), trend), (ys, effort)
 

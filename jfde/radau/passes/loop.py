@@ -11,6 +11,7 @@ from jfde.radau.passes.agreement import disagreement
 from jfde.radau.passes.outputs import OutputBuffers, Values
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.stepping.driver import repeat_while
 from jfde.radau.stepping.state import RUNNING, LoopState, initial_state
 from jfde.radau.stepping.step import step
 from jfde.support.batching import any_member
@@ -49,8 +50,11 @@ def _one_pass(
 
     state = initial_state(dynamics, strictness)
     state = state._replace(stats=state.stats._replace(code=jnp.where(wanted, state.stats.code, 0)))
-    state, buffers = lax.while_loop(
-        lambda s: any_member(s[0].is_running), advance, (state, OutputBuffers.empty(dynamics))
+    state, buffers = repeat_while(
+        dynamics,
+        lambda s: any_member(s[0].is_running),
+        advance,
+        (state, OutputBuffers.empty(dynamics)),
     )
     stats = state.stats
     report = PassReport(
@@ -61,7 +65,7 @@ def _one_pass(
 
 def _report(dynamics: Dynamics, number: Array, before: Array, after: Array) -> None:
     """The first two passes take most of the bar, and each further one half of the rest."""
-    if report := dynamics.settings.report:
+    if report := dynamics.settings.monitor.report:
         done = (jnp.stack([before, after]) - dynamics.t0) / dynamics.span
         if dynamics.settings.check:
             done = 1 - 0.4**number * (1 - 0.6 * done)

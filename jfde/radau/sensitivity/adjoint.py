@@ -4,6 +4,7 @@ The stack of checkpoints has a fixed size. A long pass keeps fewer of its states
 them again, which costs little more than one further pass for each power of that size.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jfde.numerics.directions import generic_changes
 from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.passes.outputs import chunk_size, heads_of, over_chunks
 from jfde.radau.scheme.dynamics import Dynamics
+from jfde.radau.stepping.driver import repeat_while
 from jfde.radau.stepping.state import LoopState, Statistics, initial_state
 from jfde.radau.stepping.step import StepOutput, step
 from jfde.support.batching import select
@@ -71,7 +73,7 @@ def pull_back(
     def undo_one(loop: tuple[_Tape, Any]) -> tuple[_Tape, Any]:
         tape = lax.while_loop(
             lambda tape: tape.stack.turns[tape.top] < tape.target,
-            lambda tape: _pushed(tape, lambda saved: _forward(dynamics, stir, saved), slots),
+            lambda tape: _pushed(dynamics, stir, tape, slots),
             loop[0],
         )
         state = jax.tree.map(lambda rows: rows[tape.top], tape.stack.state)
@@ -82,7 +84,9 @@ def pull_back(
 
     tape = _Tape(stack, jnp.int32(0), jnp.where(state.is_running, _UNKNOWN, -1), jnp.zeros(()))
     zeros = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), (stir, probes))
-    return pull(lax.while_loop(lambda loop: loop[0].target >= 0, undo_one, (tape, zeros))[1])[0]
+    return pull(
+        repeat_while(dynamics, lambda loop: loop[0].target >= 0, undo_one, (tape, zeros))[1]
+    )[0]
 
 
 def _forward(dynamics: Dynamics, stir: Any, saved: _Saved) -> _Saved:
@@ -101,14 +105,15 @@ def _forward(dynamics: Dynamics, stir: Any, saved: _Saved) -> _Saved:
     return _Saved(jax.tree.map(lambda rows: rows[0], states), probes, saved.turns + 1)
 
 
-def _pushed(tape: _Tape, forward: Callable[[_Saved], _Saved], slots: int) -> _Tape:
+def _pushed(dynamics: Dynamics, stir: Any, tape: _Tape, slots: int) -> _Tape:
     """The tape with one more checkpoint on the way to its target, or with that target found."""
     saved = jax.tree.map(lambda rows: rows[tape.top], tape.stack)
     gap, free = tape.target - saved.turns, slots - 1 - tape.top
     stride = jnp.where(gap <= free, 1, -(-gap // ((free + 1) // 2)))
     stride = jnp.where((tape.target == _UNKNOWN), jnp.where(2 * tape.top < slots, 1, gap), stride)
+    forward = functools.partial(_forward, dynamics, stir)
     goal = saved.turns + stride
-    saved = lax.while_loop(lambda s: s.state.is_running & (s.turns < goal), forward, saved)
+    saved = repeat_while(dynamics, lambda s: s.state.is_running & (s.turns < goal), forward, saved)
     stack = jax.tree.map(lambda rows, x: rows.at[tape.top + 1].set(x), tape.stack, saved)
     ended = (saved.turns - 1, saved.state.controller.tangent_error)
     target, tangent_error = select(saved.state.is_running, (tape.target, tape.tangent_error), ended)
