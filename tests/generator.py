@@ -3,18 +3,18 @@
 A family fixes the structure of a problem, and so its compiled program; a draw fixes its numbers.
 The state is a row of blocks, each with an order of its own:
 
-- mode: D^a z = lam (z - rest) + u(t) for a complex z, as two real components
+- mode: D^a z = lam z + u(t) for a complex z, as two real components
 - lag: D^a y = gain y(t - delay) + u(t), from a constant history
 - relay: D^a y = one rate below a level, and another above it
 
 The input u and the doses act on the modes and the lag. `python tests/generator.py 10000` hunts.
 """
 
+import argparse
 import collections
 import dataclasses
 import functools
-import sys
-from concurrent.futures import ProcessPoolExecutor
+import time
 from multiprocessing import get_context
 
 import jax
@@ -112,8 +112,8 @@ def _lag(family, rng, seed):
 
 def _relay(family, rng, seed):
     alpha, below = _order(rng, False), rng.uniform(0.5, 2)
-    time = rng.choice([rng.choice(KNOTS[1:-1]), rng.uniform(0.1, 3.5)])
-    level = below * time**alpha / gamma(1 + alpha)
+    moment = rng.choice([rng.choice(KNOTS[1:-1]), rng.uniform(0.1, 3.5)])
+    level = below * moment**alpha / gamma(1 + alpha)
     return {"alpha": alpha, "below": below, "above": below * rng.uniform(1.1, 3), "level": level}
 
 
@@ -167,8 +167,8 @@ def exact(family, x):
     for i, block in enumerate(family.blocks):
         p = _own(x, i)
         if block == "relay":
-            time = (p["level"] * gamma(1 + p["alpha"]) / p["below"]) ** (1 / p["alpha"])
-            rises = [p["below"] * _power(ts, p["alpha"]), _power(ts - time, p["alpha"])]
+            moment = (p["level"] * gamma(1 + p["alpha"]) / p["below"]) ** (1 / p["alpha"])
+            rises = [p["below"] * _power(ts, p["alpha"]), _power(ts - moment, p["alpha"])]
             columns.append(rises[0] + (p["above"] - p["below"]) * rises[1])
             continue
         response = functools.partial(_of_mode if block == "mode" else _of_lag, p)
@@ -337,14 +337,25 @@ def _hunt_in_a_process(seed, count):
         f"  {i} {outcome} {jax.tree.map(lambda x: np.asarray(x).tolist(), own)}"
         for i, outcome, own in others
     ]
-    print(seed, family, dict(counts), *["\n" + line for line in lines], flush=True)
+    print(
+        seed,
+        family,
+        dict(counts),
+        f"{time.process_time():.0f} s",
+        *["\n" + line for line in lines],
+        flush=True,
+    )
     return counts
 
 
 if __name__ == "__main__":
-    total, first, each = (
-        int(x) for x in [*sys.argv[1:], *["10000", "0", "100"][len(sys.argv) - 1 :]]
-    )
-    seeds = range(first, first + total // each)
-    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=8) as pool:
-        print(sum(pool.map(_hunt_in_a_process, seeds, [each] * len(seeds)), collections.Counter()))
+    parser = argparse.ArgumentParser(description="Count right, refused and wrong answers.")
+    parser.add_argument("problems", type=int)
+    parser.add_argument("--each", type=int, default=250, help="problems of one family")
+    parser.add_argument("--seed", type=int, default=0, help="of the first family")
+    parser.add_argument("--processes", type=int, default=2)
+    options = parser.parse_args()
+    seeds = range(options.seed, options.seed + options.problems // options.each)
+    with get_context("spawn").Pool(options.processes, maxtasksperchild=4) as pool:
+        hunts = pool.starmap(_hunt_in_a_process, [(seed, options.each) for seed in seeds], 1)
+    print(dict(sum(hunts, collections.Counter())))

@@ -189,7 +189,7 @@ def test_property_success_means_the_global_error_is_within_the_tolerance():
         crosses = np.any((exact[1:] * exact[:-1].conj()).real <= 0)
         sizes = np.maximum(abs(exact), np.mean(abs(exact)) if crosses else 1e-15)
         successes += bool(sol.success)
-        assert not sol.success or np.all(abs(sol.ys - exact) <= 3 * rtol * sizes), (
+        assert not sol.success or np.all(abs(sol.ys - exact) <= rtol * sizes), (
             alpha,
             lam,
             rtol,

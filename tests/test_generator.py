@@ -1,0 +1,25 @@
+"""A sample of the random problems in `generator.py`: every success is right, and most succeed."""
+
+import pytest
+from generator import Family, hunt
+
+QUICK = [
+    Family(("mode", "mode"), "eager", doses=True, switches="loop", signal="joined", high=True),
+    Family(("mode", "lag", "relay"), "vmap", doses=True, switches="cond"),
+    Family(("mode",), "jvp", switches="where", signal="held"),
+]
+SLOW = [
+    Family(("mode", "lag"), "grad", doses=True, switches="loop"),
+    Family(("mode", "relay"), "vmap of grad", signal="joined", high=True),
+    Family(("mode", "mode"), "adjoint", doses=True, switches="where", signal="held"),
+]
+
+
+@pytest.mark.parametrize(
+    "family",
+    [*QUICK, *(pytest.param(family, marks=pytest.mark.slow) for family in SLOW)],
+    ids=lambda family: family.transform,
+)
+def test_property_right_or_refused(family):
+    counts, others = hunt(family, seed=1, count=20)
+    assert not counts["wrong"] and counts["right"] >= 18, others
