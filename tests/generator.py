@@ -238,6 +238,19 @@ def slope(family, x, direction):
     return best, error + 1e-11 * abs(exact(family, x)).max(axis=0)
 
 
+def _speed_of_stops(family, x, name):
+    """|y'| times the rate at which an input moves a stop; the manual's rule counts 3% of that."""
+    i = family.blocks.index("relay") if "relay" in family.blocks else None
+    speeds = {"when": 1, "on": 1, "delay1": END / x.get("delay1", 1)}
+    if i is not None:
+        speeds |= {
+            f"{own}{i}": END / (x[f"alpha{i}"] * x[f"{own}{i}"])
+            for own in ("level", "below", "alpha")
+        }
+    along = jax.tree.map(np.zeros_like, x) | {"ts": np.ones_like(x["ts"])}
+    return speeds[name] * abs(slope(family, x, along)[0]) if name in speeds else 0
+
+
 def allowed(right, rtol, atol, is_derivative):
     """The manual's rule for the tolerance."""
     crosses = np.any(right[1:] * right[:-1] <= 0, axis=0)
@@ -298,6 +311,7 @@ class Hunter:
             if name.startswith("alpha") and x[name] == 1:  # where it has one side only
                 x[name] = np.asarray(0.99)
             right, doubt = slope(family, x, direction)
+            doubt = doubt + rtol * 0.03 * _speed_of_stops(family, x, name) * direction[name].max()
         weights = np.zeros_like(right)
         weights.flat[np.argmax((right != 0) * rng.random(right.shape))] = 1
         found, code, steps = self._run(x, direction, weights, rtol, atol)

@@ -14,6 +14,8 @@ from jfde.radau.passes.outputs import Values
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.precision import roundoff
 
+_CANCELLED = 0.03
+
 
 class Disagreement(NamedTuple):
     excess: Array  # the largest gap, in units of the tolerance
@@ -25,7 +27,7 @@ class Disagreement(NamedTuple):
 
 def disagreement(dynamics: Dynamics, fine: Values, coarse: Values, known: Array) -> Disagreement:
     """`known` is the number of outputs that both have."""
-    moving = [(each.ys, each.event_times) for each in (fine, coarse)]
+    moving = [(each.ys, each.event_times, each.drifting) for each in (fine, coarse)]
     (fine, coarse), flat = lax.stop_gradient((fine, coarse)), dynamics.state_map.flat
     times, counted = dynamics.ts, jnp.arange(len(dynamics.ts)) < known
     seen = _of_outputs(dynamics, fine.magnitudes)
@@ -71,8 +73,8 @@ def _inherited(sizes: Array, seen: Magnitudes) -> Array:
 def _in_tangents(
     dynamics: Dynamics,
     values: Values,
-    fine: tuple[Array, Array],
-    coarse: tuple[Array, Array],
+    fine: tuple[Array, ...],
+    coarse: tuple[Array, ...],
     counted: Array,
 ) -> Array:
     """The excess at each output and watched event, from the tangents of both in two passes."""
@@ -82,6 +84,8 @@ def _in_tangents(
         _sizes(dynamics, fine[0], counted),
         values.end - dynamics.t0 + dynamics.shortest,
     )
+    if dynamics.settings.stops_move:  # what is left of two slopes cannot be as exact as either
+        sizes = jnp.maximum(sizes, _CANCELLED * abs(dynamics.state_map.flat(fine[2])))
     tolerated, rounding = allowed_in_tangents(dynamics, sizes, own, seen, elapsed)
     gaps = jnp.where(counted[:, None], abs(dynamics.state_map.flat(fine[0] - coarse[0])), 0)
     excesses = jnp.max(gaps / (tolerated + 4 * rounding + _inherited(sizes, own)), axis=1)

@@ -17,6 +17,7 @@ from jfde.support.batching import any_member
 class Values(NamedTuple):
     ys: Array  # (outputs, real components); rows past the known ones hold anything
     anchors: Array  # the stop before each output, in a solve that is being differentiated
+    drifting: Array  # `ys` again, at times that move with their steps; if stops move
     event_times: Array
     end: Array
     magnitudes: Magnitudes
@@ -28,7 +29,15 @@ class Values(NamedTuple):
         seen = Magnitudes.start(dynamics.state_map, dynamics.u0)
         times = empty.event_times[: dynamics.settings.firings]
         of_tangents = seen if dynamics.settings.differentiated else None
-        return cls(empty.ys[:count], empty.anchors[:count], times, dynamics.t0, seen, of_tangents)
+        return cls(
+            empty.ys[:count],
+            empty.anchors[:count],
+            empty.drifting[:count],
+            times,
+            dynamics.t0,
+            seen,
+            of_tangents,
+        )
 
     @property
     def answer(self) -> tuple[Array, Array]:
@@ -62,6 +71,7 @@ def over_chunks(dynamics: Dynamics, first: Array, last: Array, visit: Any, state
 class OutputBuffers(NamedTuple):
     ys: Array
     anchors: Array
+    drifting: Array
     event_times: Array
     dense: DenseOutput
 
@@ -76,6 +86,7 @@ class OutputBuffers(NamedTuple):
         return cls(
             jnp.zeros((rows, size)),
             jnp.zeros(rows * settings.differentiated),
+            jnp.zeros((rows * settings.stops_move, size)),
             jnp.zeros(settings.firings + spare),
             DenseOutput.empty(settings.kept, size),
         )
@@ -86,20 +97,25 @@ class OutputBuffers(NamedTuple):
         """Whole chunks are written, as later steps overwrite what lies beyond this one."""
         polynomial, event_times = heads_of(dynamics, output.polynomial), self.event_times
 
-        def write(buffers: tuple[Array, Array], start: Array, ts: Array) -> tuple[Array, Array]:
-            ys, anchors = buffers
-            if anchors.size:
-                own = jnp.full(len(ts), lax.stop_gradient(polynomial.anchor))
-                anchors = lax.dynamic_update_slice_in_dim(anchors, own, start, 0)
-            return lax.dynamic_update_slice_in_dim(ys, polynomial.at(ts), start, 0), anchors
+        def write(buffers: tuple[Array, ...], start: Array, ts: Array) -> tuple[Array, ...]:
+            held = Polynomial(*lax.stop_gradient(polynomial[:3]), *polynomial[3:])
+            chunks = (
+                polynomial.at(ts),
+                jnp.full(len(ts), held.anchor),
+                held.at(lax.stop_gradient(ts)),
+            )
+            return tuple(
+                lax.dynamic_update_slice_in_dim(buffer, chunk, start, 0) if buffer.size else buffer
+                for buffer, chunk in zip(buffers, chunks, strict=True)
+            )
 
         if dynamics.has_events:
             event_times = lax.dynamic_update_slice_in_dim(event_times, output.ends, old.firings, 0)
         # Infinity marks a step that is too early in its stretch to be accurate on its own.
         kept = polynomial._replace(start=jnp.where(output.settled, polynomial.start, jnp.inf))
         dense = self.dense.add(lax.stop_gradient(kept), output.accepted & (polynomial.length > 0))
-        ys, anchors = over_chunks(dynamics, old.written, new.written, write, self[:2])
-        return OutputBuffers(ys, anchors, event_times, dense)
+        written = over_chunks(dynamics, old.written, new.written, write, self[:3])
+        return OutputBuffers._make((*written, event_times, dense))
 
     def values(self, dynamics: Dynamics, state: LoopState) -> Values:
         count, times = len(dynamics.ts), self.event_times[: dynamics.settings.firings]
@@ -109,4 +125,6 @@ class OutputBuffers(NamedTuple):
             last = jnp.append(times, end)[jnp.maximum(state.stats.firings - 1, 0)]
             end = jnp.where(state.stats.ended_by_event, last, lax.stop_gradient(end))
         seen = state.magnitudes, state.tangent_magnitudes
-        return Values(self.ys[:count], self.anchors[:count], times, end, *seen)
+        return Values(
+            self.ys[:count], self.anchors[:count], self.drifting[:count], times, end, *seen
+        )
