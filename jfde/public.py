@@ -3,6 +3,7 @@
 import jfde.stability as stability
 from jfde.analysis.calculus import derivative, integral
 from jfde.analysis.convergence import convergence_study
+from jfde.analysis.network import network
 from jfde.analysis.special import mittag_leffler
 from jfde.analysis.transfer import TransferFunction, s
 from jfde.equations.delayed import delayed
@@ -44,6 +45,7 @@ __all__ = [
     "integral",
     "mittag_leffler",
     "multiterm",
+    "network",
     "s",
     "solve",
     "stability",

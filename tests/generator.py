@@ -238,6 +238,13 @@ def slope(family, x, direction):
     return best, error + 1e-11 * abs(exact(family, x)).max(axis=0)
 
 
+def _rounding(family, x, right):
+    """Of the closed form, which rounds both parts of a mode alike; and of a start that has decayed."""
+    blocks = np.repeat(np.arange(len(family.blocks)), [1 + (b == "mode") for b in family.blocks])
+    peaks = [abs(right[:, blocks == i]).max() for i in blocks]
+    return 1e-12 * np.array(peaks) + 1e-15 * np.abs([x.get(f"start{i}", 0) for i in blocks])
+
+
 def _speed_of_stops(family, x, name):
     """|y'| times the rate at which an input moves a stop; the manual's rule counts 3% of that."""
     i = family.blocks.index("relay") if "relay" in family.blocks else None
@@ -304,7 +311,7 @@ class Hunter:
         family, x = self.family, draw(self.family, rng)
         rtol, atol = 10 ** rng.uniform(-9, -3), rng.choice([0, 10 ** rng.uniform(-10, -5)])
         direction, right = jax.tree.map(np.zeros_like, x), exact(family, x)
-        doubt, name = 1e-12 * abs(right).max(axis=0), None
+        doubt, name = _rounding(family, x, right), None
         if is_derivative := family.transform not in TRANSFORMS[:3]:
             name = str(rng.choice(self.moving))
             direction[name].flat[rng.integers(x[name].size)] = max(1, abs(x[name]).max())
@@ -343,9 +350,21 @@ def hunt(family, seed, count):
     return counts, [(i, *each) for i, each in enumerate(found) if each[0] != "right"]
 
 
+def _family(seed):
+    return Family.random(np.random.default_rng([seed, 1]))
+
+
+def _shares(seed, problems):
+    """Seeds of families, with the problems for each. One with a derivative takes far longer."""
+    while problems > 0:
+        count = min(problems, 500 if _family(seed).transform in TRANSFORMS[:3] else 100)
+        yield seed, count
+        seed, problems = seed + 1, problems - count
+
+
 def _hunt_in_a_process(seed, count):
     jax.config.update("jax_enable_x64", True)
-    family = Family.random(np.random.default_rng([seed, 1]))
+    family = _family(seed)
     counts, others = hunt(family, seed, count)
     lines = [
         f"  {i} {outcome} {jax.tree.map(lambda x: np.asarray(x).tolist(), own)}"
@@ -365,11 +384,9 @@ def _hunt_in_a_process(seed, count):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Count right, refused and wrong answers.")
     parser.add_argument("problems", type=int)
-    parser.add_argument("--each", type=int, default=250, help="problems of one family")
     parser.add_argument("--seed", type=int, default=0, help="of the first family")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
-    seeds = range(options.seed, options.seed + options.problems // options.each)
     with get_context("spawn").Pool(options.processes, maxtasksperchild=4) as pool:
-        hunts = pool.starmap(_hunt_in_a_process, [(seed, options.each) for seed in seeds], 1)
+        hunts = pool.starmap(_hunt_in_a_process, _shares(options.seed, options.problems), 1)
     print(dict(sum(hunts, collections.Counter())))

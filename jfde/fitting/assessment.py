@@ -27,6 +27,16 @@ class Assessment:
     on_bound: np.ndarray
     at_order_one: np.ndarray
     excess: float  # of the residuals over sigma; 1 if their variance is not known
+    variance: float  # of a weighted residual
+    freedom: float  # the degrees of freedom behind it; infinite if it is known
+    plain_stderr: np.ndarray  # as if the residuals were independent
+    neighbours: float = 0.0  # their correlation, if `stderr` allows for it
+
+    @property
+    def widening(self) -> np.ndarray:
+        return np.nan_to_num(
+            self.stderr / np.where(self.undetermined, np.nan, self.plain_stderr), nan=1
+        )
 
     @property
     def success(self) -> bool:
@@ -79,7 +89,8 @@ def assess(
     on_bound = (vector <= parameters.lower) | (vector >= parameters.upper)
     freedom = objective.count - len(vector)
     chi_square = float(residuals @ residuals / freedom) if freedom > 0 else np.inf
-    local = LocalModel(np.nan_to_num(jacobian), 1.0 if known_variance else chi_square, on_bound)
+    variance = 1.0 if known_variance else chi_square
+    local = LocalModel(np.nan_to_num(jacobian), variance, on_bound)
     floors = max(2e-5, 1e3 * roundoff()) * np.maximum(abs(vector), 0.1 * parameters.scale)
     remaining = np.clip(local.step(residuals), parameters.lower - vector, parameters.upper - vector)
     change = (residuals if finer_residuals is None else finer_residuals) - residuals
@@ -96,4 +107,7 @@ def assess(
         on_bound,
         vector == parameters.order_one,
         chi_square**0.5 if known_variance else 1.0,
+        variance,
+        np.inf if known_variance else freedom,
+        local.stderr,
     )

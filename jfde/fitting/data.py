@@ -8,6 +8,7 @@ import numpy as np
 
 from jfde.equations.names import entry_names
 from jfde.equations.state import Layout, as_table
+from jfde.fitting.noise import Readings
 from jfde.support import foreign, inputs
 
 
@@ -17,6 +18,35 @@ class Data(NamedTuple):
     ts: Any
     values: Any
     weights: Any  # of complex values: the real part's and the imaginary part's, as one number
+
+
+def flat_parts(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their weights in the order of the residuals: real parts, then imaginary."""
+    values, weights = (
+        np.ravel([x.real, x.imag] if np.iscomplexobj(data.values) else x) for x in data[1:]
+    )
+    return values, weights
+
+
+def readings_of(tables: list[Data], has_sigma: bool) -> Readings:
+    """Each column of each experiment is a quantity with a noise of its own."""
+    series, quantities, partners, start = [], [], [], 0
+    values, weights = map(np.concatenate, zip(*map(flat_parts, tables), strict=True))
+    for data in tables:
+        shape = (1 + np.iscomplexobj(data.values), *data.values.shape)
+        places = start + np.arange(np.prod(shape)).reshape(shape)
+        for column in places[:, np.argsort(data.ts, kind="stable")].T.swapaxes(1, 2):
+            if len(present := column[:, weights[column[0]] > 0].ravel()):
+                series += np.split(present, len(column))
+                quantities.append(present)
+        partners.append(places[::-1].ravel())
+        start += places.size
+    with np.errstate(divide="ignore"):
+        deviations = 1 / weights.astype(float)
+    expected = "sigma" if has_sigma else "floor"
+    return Readings(
+        values.astype(float), deviations, series, quantities, np.concatenate(partners), expected
+    )
 
 
 class Measurements(NamedTuple):

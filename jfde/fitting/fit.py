@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jfde.fitting.bounds import order_ranges
+from jfde.fitting.data import readings_of
 from jfde.fitting.estimation import Estimator
 from jfde.fitting.experiments import Model, prepare_study
 from jfde.fitting.parameters import prepare_parameters
@@ -29,6 +30,7 @@ def fit(
     *,
     bounds: Any = None,
     sigma: Any = None,
+    errors: Literal["auto"] | None = None,
     observe: Any = None,
     optimizer: Any = None,
     absolute_sigma: bool = True,
@@ -55,6 +57,8 @@ def fit(
             of such pytrees. None is no bound, and equal bounds fix a parameter. An equation's
             orders are kept in range in any case.
         sigma: standard deviations: a scalar, one per time, or shaped like `ys`.
+        errors: "auto" learns the noise from the residuals: a floor, a part in proportion to the
+            model, outliers, and the correlation of neighbours. `sigma`, if given, is its shape.
         observe: what was measured: a function of `y` or of `(t, y, params)`, indices, or keys.
         optimizer: an optax optimiser, in place of the default trust-region method.
         absolute_sigma: if False, `sigma` only weights the points, and the scatter of the
@@ -71,6 +75,10 @@ def fit(
         max_bytes: as for `solve`.
     """
     check_precision()
+    if errors is not None and not (isinstance(errors, str) and errors == "auto"):
+        raise ValueError(
+            f'errors must be "auto" or None, not {errors!r}. Pass deviations as sigma.'
+        )
     packing, parameters = prepare_parameters(params, bounds)
     start = parameters.start.astype(real_dtype())
     study = prepare_study(model, packing, start, ts=ts, ys=ys, sigma=sigma, observe=observe, t0=t0)
@@ -81,21 +89,25 @@ def fit(
         if np.any(parameters.start.astype(start.dtype) != start):
             model(packing(start))  # with plain numbers, an order out of range raises its own error
     default_limit = 200 if optimizer is None else 2000
+    readings = readings_of([each.measured.data for each in study.experiments], sigma is not None)
     estimator = Estimator(
         study,
         parameters,
         _search(optimizer),
         inputs.count("max_iterations", default_limit if max_iterations is None else max_iterations),
         MOST_STEPS if steps is None else 0,
-        sigma is not None and absolute_sigma,
+        sigma is not None and absolute_sigma and not errors,
         progress,
+        readings,
+        np.ones(len(readings.values)),
     )
     first_steps = FIRST_STEPS if steps is None else inputs.count("steps", steps)
     resolution = Resolution(
         method, engine, first_steps, rtol, atol, memory.checked_limit(max_bytes)
     )
     with interruptible():
-        return fit_result(study, packing, estimator.estimate(resolution))
+        estimate = estimator.with_noise(resolution) if errors else estimator.plain(resolution)
+    return fit_result(study, packing, estimate)
 
 
 def _search(optimizer: Any) -> Callable[..., Minimum]:

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jfde.equations.result import Result
 from jfde.equations.times import Times
-from jfde.fitting.data import Data
+from jfde.fitting.data import Data, flat_parts
 from jfde.fitting.experiments import Study
 from jfde.fitting.resolution import OnMesh, Resolution
+from jfde.support.precision import real_dtype
 from jfde.tracing.programs import compiled
 from jfde.tracing.traced import Traced
 
@@ -40,16 +41,17 @@ class Objective(eqx.Module):
 
     equations: Traced
     parts: list[_Part]
+    factors: Any  # on the weights of the data, for each residual
 
     @classmethod
-    def of(cls, study: Study, resolution: Resolution) -> "Objective":
+    def of(cls, study: Study, resolution: Resolution, factors: np.ndarray) -> "Objective":
         parts = []
         for each in study.experiments:
             data = each.measured.data
             times = Times(each.t0, data.ts.max(), data.ts)
             solver = None if each.equation is None else resolution.solver(each.equation, times)
             parts.append(_Part(each.table.traced, data, each.t0, solver))
-        return cls(study.equations, parts)
+        return cls(study.equations, parts, factors.astype(real_dtype()))
 
     @property
     def has_mesh(self) -> bool:
@@ -59,16 +61,14 @@ class Objective(eqx.Module):
     @property
     def norm(self) -> float:
         """The size of the residuals of a model that is zero."""
-        sizes = [np.linalg.norm(part.data.weights.real * part.data.values) for part in self.parts]
-        return float(np.linalg.norm(sizes)) or 1.0
+        sizes = np.concatenate([np.multiply(*flat_parts(part.data)) for part in self.parts])
+        return float(np.linalg.norm(self.factors * sizes)) or 1.0
 
     @property
     def count(self) -> int:
-        """How many real numbers were measured."""
-        return sum(
-            int(np.count_nonzero(part.data.weights)) * (1 + np.iscomplexobj(part.data.values))
-            for part in self.parts
-        )
+        """How many real numbers were measured, and count."""
+        weights = np.concatenate([flat_parts(part.data)[1] for part in self.parts])
+        return int(np.count_nonzero(self.factors * weights))
 
     @compiled
     def residuals(self, vector: Any) -> tuple[Array, Outcome]:
@@ -82,7 +82,9 @@ class Objective(eqx.Module):
                 result = _first_failure(result, solution.result)
             tables.append(part.table(vector, ts, states))
         flat = jnp.concatenate([_weighted(*pair) for pair in zip(tables, self.parts, strict=True)])
-        return flat + jnp.where(result.code, jnp.nan, 0), Outcome(tables, result, steps)
+        return self.factors * flat + jnp.where(result.code, jnp.nan, 0), Outcome(
+            tables, result, steps
+        )
 
     @compiled
     def linearised(self, vector: Any) -> tuple[Array, Array, Outcome]:

@@ -13,7 +13,9 @@ from jfde.equations.state import as_table
 from jfde.equations.times import checked_times
 from jfde.fitting.estimation import Estimate
 from jfde.fitting.experiments import Study
+from jfde.fitting.noise import described
 from jfde.fitting.parameters import Packing
+from jfde.fitting.profile import intervals
 from jfde.support import drawing, inputs
 from jfde.support.precision import real_dtype
 from jfde.tracing.programs import compiled
@@ -51,8 +53,19 @@ class FitResult:
     iterations: int
     steps: int
     _study: Study
+    _packing: Packing
     _estimate: Estimate
     _values: np.ndarray  # of all parameters, as `names` lists them
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Profile intervals as `(lows, highs)`, each shaped like `params`.
+
+        They stay inside the bounds and may be lopsided. An end that the data do not set is the
+        bound, or infinite.
+        """
+        found, packing = self._estimate, self._packing
+        ends = intervals(found.objective, found.parameters, found.vector, found.assessment, level)
+        return packing(ends[0]), packing(ends[1])
 
     def predict(self, ts: Any) -> Any:
         """What the fitted model gives for the measured quantities, at any times from t0 on.
@@ -89,6 +102,8 @@ class FitResult:
         for i, j in np.argwhere(abs(np.triu(self.correlation, 1)) > 0.9)[:5]:
             pair = f"{self.names[i]} and {self.names[j]}"
             lines.append(f"  correlation of {pair}: {self.correlation[i, j]:+.4f}")
+        if (noise := self._estimate.noise) is not None:
+            lines.append(described(noise, self._estimate.assessment.neighbours))
         return "\n".join([*lines, *self.warnings])
 
     def _estimates(self, most: int) -> Iterator[str]:
@@ -149,10 +164,11 @@ def fit_result(study: Study, packing: Packing, estimate: Estimate) -> FitResult:
         correlation=correlation,
         residuals=study.as_given(residuals),
         success=found.success,
-        warnings=[*study.notes, *found.remarks()],
+        warnings=[*study.notes, *found.remarks(), *estimate.remarks],
         iterations=estimate.iterations,
         steps=estimate.steps,
         _study=study,
+        _packing=packing,
         _estimate=estimate,
         _values=packing.filled(estimate.vector, packing.values),
     )
