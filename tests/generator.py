@@ -239,7 +239,7 @@ def slope(family, x, direction):
 
 
 def _rounding(family, x, right):
-    """Of the closed form, which rounds both parts of a mode alike; and of a start that has decayed."""
+    """Of the closed form, which rounds both parts of a mode alike; and of a decayed start."""
     blocks = np.repeat(np.arange(len(family.blocks)), [1 + (b == "mode") for b in family.blocks])
     peaks = [abs(right[:, blocks == i]).max() for i in blocks]
     return 1e-12 * np.array(peaks) + 1e-15 * np.abs([x.get(f"start{i}", 0) for i in blocks])

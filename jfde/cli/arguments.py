@@ -9,6 +9,7 @@ from typing import NoReturn
 from jfde.cli import terminal
 
 NETWORKS = ("springpot", "maxwell", "kelvin-voigt", "zener")
+FORMS = ("real-imag", "real-minus-imag", "modulus-phase", "modulus-minus-phase")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +37,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    """Fit a fractional law to a relaxation, creep or oscillation test."""
+    """Fit a fractional law to a relaxation, creep, oscillation or impedance test."""
     add = parser.add_argument
     add(
         "files",
@@ -47,19 +48,28 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--model",
-        choices=["relaxation", "creep", *NETWORKS, "best"],
-        help="default: relaxation, or best for oscillation and for --test creep",
+        help=f'relaxation, creep, {", ".join(NETWORKS)}, best, or a network like "R0-p(R1,C1)"; '
+        "default: relaxation, or best over frequency and for --test creep",
     )
-    add("--test", choices=["relaxation", "creep", "oscillation"], help="default: from the columns")
+    add(
+        "--test",
+        choices=["relaxation", "creep", "oscillation", "impedance"],
+        help="default: from the columns",
+    )
     add("--time", metavar="COLUMN", help="the time or frequency, by name or by number from 1")
-    add("--value", metavar="COLUMN", help="the measured column; for oscillation, STORAGE,LOSS")
+    add("--value", metavar="COLUMN", help="the measured column; over frequency, two, as in 2,3")
+    add("--form", choices=FORMS, help="what the two columns of a spectrum hold; default: by name")
     add("--input", metavar="COLUMN", help="the measured loading history")
     add("--applied", type=float, metavar="LOAD", help="the strain or stress held, if in no column")
     add("--sigma", metavar="COLUMN", help="the standard deviations of the values")
     add("--from", dest="first", type=float, default=-math.inf, metavar="T", help="first time used")
     add("--to", dest="last", type=float, default=math.inf, metavar="T", help="last time used")
     add("--t0", type=float, metavar="T", help="when the load was applied; default: 0")
-    add("--weights", choices=["relative", "absolute"], help="default: relative, if of one sign")
+    add(
+        "--weights",
+        choices=["auto", "relative", "absolute"],
+        help="default: auto, which learns the noise",
+    )
     add("--decimal", choices=["point", "comma"], help="the decimal mark, if the file is unclear")
     add("--sheet", metavar="SHEET", help="of a workbook, by name or by number from 1")
     add("--lines", metavar="FIRST-LAST", help="read only these lines of the file")

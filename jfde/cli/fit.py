@@ -1,32 +1,51 @@
 """The command `jfde fit`."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from jfde.cli import terminal
 from jfde.cli.arguments import NETWORKS
-from jfde.cli.rheology import report
-from jfde.cli.rheology.calibration import calibrate
-from jfde.cli.rheology.curves import choose_weights
-from jfde.cli.rheology.records import Record, is_plain, read_record
+from jfde.cli.measured import laws, report
+from jfde.cli.measured.calibration import calibrate
+from jfde.cli.measured.curves import choose_weights
+from jfde.cli.measured.records import Record, is_plain, read_record
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.plot and Path(arguments.plot).resolve() in map(Path.resolve, arguments.files):
         raise ValueError("--plot names the data file, which it would overwrite.")
+    laws.is_circuit(arguments.model)  # a mistake in it comes before any in the file
     records = _replicates(arguments)
     weights = choose_weights(records, arguments.weights)
-    model = "relaxation" if is_plain(records[0], arguments) else arguments.model or "best"
-    fits = [
-        calibrate(name, records, weights) for name in (NETWORKS if model == "best" else [model])
-    ]
-    ranking = sorted(fits, key=lambda fit: fit.bic)
+    fits = [calibrate(model, records, weights) for model in _models(records[0], arguments)]
+    # A circuit with a part too many can fit a little better, and yet leave that part open.
+    is_circuit = records[0].test == "impedance"
+    ranking = sorted(fits, key=lambda fit: (is_circuit and not fit.success, fit.bic))
     outcome = report.report_of(records, weights, ranking)
-    terminal.show(*(report.as_json if arguments.json else report.as_text)(outcome))
+    terminal.show(
+        *(
+            report.as_json(outcome)
+            if arguments.json
+            else report.as_text(outcome, ranking[0].formula)
+        )
+    )
     if arguments.plot:
         report.draw(records, weights, ranking[0], arguments.plot)
     if not ranking[0].success:
         raise ValueError(" ".join(["The estimates are not reliable.", *ranking[0].warnings]))
+
+
+def _models(record: Record, arguments: argparse.Namespace) -> Sequence[str]:
+    model, is_spectrum = arguments.model or "best", record.test == "impedance"
+    if model != "best" and laws.is_circuit(model) != is_spectrum:
+        remedy = 'a circuit such as "R0-p(R1,CPE1)"' if is_spectrum else "a mechanical network"
+        raise ValueError(
+            f"--model {model} does not suit {record.test}. Give {remedy}, or change --test."
+        )
+    if is_plain(record, arguments):
+        return ["relaxation"]
+    return [model] if model != "best" else laws.CIRCUITS if is_spectrum else NETWORKS
 
 
 def _replicates(arguments: argparse.Namespace) -> list[Record]:

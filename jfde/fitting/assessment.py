@@ -29,13 +29,15 @@ class Assessment:
     excess: float  # of the residuals over sigma; 1 if their variance is not known
     variance: float  # of a weighted residual
     freedom: float  # the degrees of freedom behind it; infinite if it is known
-    plain_stderr: np.ndarray  # as if the residuals were independent
+    plain: tuple[
+        np.ndarray, np.ndarray
+    ]  # `stderr` and `correlation` as if the residuals were independent
     neighbours: float = 0.0  # their correlation, if `stderr` allows for it
 
     @property
     def widening(self) -> np.ndarray:
         return np.nan_to_num(
-            self.stderr / np.where(self.undetermined, np.nan, self.plain_stderr), nan=1
+            self.stderr / np.where(self.undetermined, np.nan, self.plain[0]), nan=1
         )
 
     @property
@@ -109,5 +111,5 @@ def assess(
         chi_square**0.5 if known_variance else 1.0,
         variance,
         np.inf if known_variance else freedom,
-        local.stderr,
+        (local.stderr, local.correlation),
     )

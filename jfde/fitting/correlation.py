@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jfde.fitting.assessment import Assessment
-from jfde.fitting.noise import Readings
+from jfde.fitting.noise import Noise, Readings
 
 _CORRELATIONS = np.tanh(np.linspace(0, 2.3, 24))  # up to 0.98
 _CLEAR = 4.0  # gain in -2 log likelihood
@@ -23,14 +23,14 @@ class _Restricted(NamedTuple):
 def widened(
     found: Assessment,
     readings: Readings,
-    weights: np.ndarray,
+    noise: Noise,
     residuals: np.ndarray,
     jacobian: np.ndarray,
 ) -> Assessment:
     """`residuals` and `jacobian` are weighted. Noise is taken to be autoregressive, of order 1."""
     from scipy.linalg import solve_banded
 
-    series = [own[weights[own] > 0] for own in readings.series]
+    series = [own[np.isfinite(noise.deviations[own])] for own in readings.series]
     rows, follows = (
         np.concatenate(series),
         np.concatenate([np.arange(len(own)) > 0 for own in series]),
@@ -40,14 +40,17 @@ def widened(
     rank = np.count_nonzero(singular > 1e-6 * singular[0])
     if len(rows) < rank + 8:
         return found
-    both = np.c_[basis[:, :rank], residuals[rows]]
+    uneven = (noise.scatter[rows] / noise.deviations[rows])[:, None]
+    both = np.c_[basis[:, :rank], residuals[rows]] / uneven
     trials = [_restricted(both, correlation * follows) for correlation in _CORRELATIONS]
     best = int(np.argmin([trial.deviance for trial in trials]))
     if trials[best].deviance > trials[0].deviance - _CLEAR:
+        best = 0
+    if not best and np.all(uneven == 1):
         return found
     correlation = _CORRELATIONS[best]
     links, scales = correlation * follows, np.sqrt(1 - (correlation * follows) ** 2)
-    influence = basis[:, :rank] / singular[:rank] @ directions[:rank]
+    influence = uneven * basis[:, :rank] / singular[:rank] @ directions[:rank]
     coloured = solve_banded((0, 1), np.stack([-links / scales, 1 / scales]), influence)
     covariance = trials[best].variance * coloured.T @ coloured
     spread = np.sqrt(np.diag(covariance))

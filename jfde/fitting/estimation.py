@@ -75,7 +75,7 @@ class Estimator:
         if len(rounds) > 1:
             weighted = last.objective.linearised(last.vector.astype(real_dtype()))[:2]
             residuals, jacobian = (np.asarray(x, float) for x in weighted)
-            found = widened(found, self.readings, 1 / noise.deviations, residuals, jacobian)
+            found = widened(found, self.readings, noise, residuals, jacobian)
         iterations, remarks = (
             sum(each.iterations for each in rounds),
             noises.remarks(found.neighbours),

@@ -15,6 +15,9 @@ _CLEAR, _PLAIN = 7.0, 20.0  # gains in -2 log likelihood: to be followed, and to
 _FEWEST = 10  # readings from which a quantity gets a noise of its own
 _EXACT = 1e-7  # of the data; residuals below that are the solver's, and not noise
 _ROUNDS = 12
+_SMOOTH, _OVERWHELMING = 0.5, 2.5  # a correlation of neighbours, and a gain for each reading
+_KINDS = ("floor", "proportional", "sigma")
+TREND = 0.7  # a correlation of neighbours from which the residuals are more a curve than scatter
 
 
 class Readings(NamedTuple):
@@ -57,7 +60,8 @@ class Spread(NamedTuple):
 
 class Noise(NamedTuple):
     spreads: list[Spread]
-    deviations: np.ndarray  # infinite for an outlier
+    deviations: np.ndarray  # that weight the fit; infinite for an outlier
+    scatter: np.ndarray  # that the residuals show, which is the same unless they are a misfit
     outliers: np.ndarray  # indices
     deviance: float  # -2 log likelihood, in which an outlier counts as barely one
 
@@ -80,21 +84,43 @@ def learnt(
     `linearised` gives the model less the data and its Jacobian, unweighted, and `refit(weights,
     start)` a new minimum.
     """
-    deviations = readings.deviations
-    for _ in range(_ROUNDS):
-        residuals, jacobian = linearised(vector)
-        if readings.are_exact(residuals):
-            level = _EXACT * np.sqrt(np.mean((readings.values / readings.deviations) ** 2))
-            deviance = 2 * np.sum(
-                np.log(level * readings.deviations[np.concatenate(readings.series)])
-            )
-            return vector, Noise([Spread(0, 0, 0)], readings.deviations, np.zeros(0, int), deviance)
-        noise = _noise(readings, residuals, _unshrunk(residuals, jacobian / deviations[:, None]))
-        vector = refit(1 / noise.deviations, vector)
-        if _are_alike(noise.deviations, deviations):
-            break
-        deviations = noise.deviations
-    return vector, noise
+    residuals = linearised(vector)[0]
+    if readings.are_exact(residuals):
+        level = _EXACT * np.sqrt(np.mean((readings.values / readings.deviations) ** 2))
+        deviance = 2 * np.sum(np.log(level * readings.deviations[np.concatenate(readings.series)]))
+        return vector, Noise(
+            [Spread(0, 0, 0)], *[readings.deviations] * 2, np.zeros(0, int), deviance
+        )
+
+    def settled(vector: np.ndarray, keeps_shape: bool) -> tuple[np.ndarray, Noise]:
+        deviations = readings.deviations
+        for _ in range(_ROUNDS):
+            residuals, jacobian = linearised(vector)
+            scatter = _unshrunk(residuals, jacobian / deviations[:, None])
+            noise = _noise(readings, residuals, scatter, keeps_shape)
+            vector = refit(1 / noise.deviations, vector)
+            if _are_alike(noise.deviations, deviations):
+                break
+            deviations = noise.deviations
+        return vector, noise
+
+    free = settled(vector, False)
+    scaled = (residuals / readings.deviations, linearised(free[0])[0] / free[1].deviations)
+    if not any(_is_smooth(readings, each) for each in scaled):
+        return free
+    # The size of a misfit is no noise. Weights that followed it would favour the part of the data
+    # that the model happens to suit, so it takes a great gain to change them.
+    vector, kept = settled(vector, True)
+    if kept.deviance > free[1].deviance + _OVERWHELMING * sum(map(len, readings.series)):
+        return refit(1 / free[1].deviations, free[0]), free[1]
+    residuals = linearised(vector)[0]
+    seen = _noise(readings, residuals, residuals, False)
+    return vector, kept._replace(spreads=seen.spreads, scatter=seen.scatter)
+
+
+def _is_smooth(readings: Readings, scaled: np.ndarray) -> bool:
+    """Whether much of the residuals is a curve. Their signs tell that where a few are large."""
+    return max(neighbours_correlation(readings, x) for x in (scaled, np.sign(scaled))) > _SMOOTH
 
 
 def _are_alike(new: np.ndarray, old: np.ndarray) -> bool:
@@ -118,19 +144,41 @@ def _groups(readings: Readings) -> list[np.ndarray]:
     return readings.quantities if is_apart else [np.concatenate(readings.quantities)]
 
 
-def _noise(readings: Readings, residuals: np.ndarray, scatter: np.ndarray) -> Noise:
+def _noise(
+    readings: Readings, residuals: np.ndarray, scatter: np.ndarray, keeps_shape: bool
+) -> Noise:
     sizes, deviations = readings.sizes(residuals), np.full(len(residuals), np.inf)
-    spreads, outliers, deviance = [], [], 0.0
+    spreads, outliers, deviance, shown = [], [], 0.0, deviations.copy()
     for own in _groups(readings):
-        if readings.expected == "sigma":
-            best = _scaled(Spread(0, 0, 1), readings.deviations[own], scatter[own])
+        unit = Spread._make(float(readings.expected == kind) for kind in _KINDS)
+        if keeps_shape:
+            best = _scaled(
+                unit, readings.deviations[own], scatter[own], _isolated(readings, scatter)[own]
+            )
+        elif readings.expected == "sigma":
+            best = _scaled(unit, readings.deviations[own], scatter[own])
         else:
             best = _chosen(readings, own, sizes, scatter)
         deviations[own] = np.where(best.outlying, np.inf, best.deviations)
+        shown[own] = best.deviations
         spreads.append(best.spread)
         outliers.append(own[best.outlying])
         deviance += best.deviance
-    return Noise(spreads, deviations, np.sort(np.concatenate(outliers)), deviance)
+    return Noise(spreads, deviations, shown, np.sort(np.concatenate(outliers)), deviance)
+
+
+def _isolated(readings: Readings, scatter: np.ndarray) -> np.ndarray:
+    """The residuals that their neighbours do not share."""
+    around = np.zeros(len(scatter))
+    for own in readings.series:
+        around[own] = running_median(scatter[own])
+    return abs(scatter - around) > 0.6 * abs(scatter)
+
+
+def running_median(rows: np.ndarray) -> np.ndarray:
+    """Over seven rows."""
+    padded = np.pad(rows, [(3, 3)] + [(0, 0)] * (rows.ndim - 1), "edge")
+    return np.median(np.lib.stride_tricks.sliding_window_view(padded, 7, 0), axis=-1)
 
 
 def _chosen(
@@ -156,12 +204,14 @@ def _candidates(sizes: np.ndarray, scatter: np.ndarray) -> Iterator[_Candidate]:
     yield _scaled(Spread(0, 1, 0), sizes, scatter)
 
 
-def _scaled(spread: Spread, shape: np.ndarray, scatter: np.ndarray) -> _Candidate:
+def _scaled(
+    spread: Spread, shape: np.ndarray, scatter: np.ndarray, suspects: np.ndarray | bool = True
+) -> _Candidate:
     """The likeliest multiple of a shape, with the outliers set aside."""
     ratios = abs(scatter) / shape
     most = int(_MOST_OUTLIERS * len(ratios))
     least = np.partition(ratios, len(ratios) - 1 - most)[len(ratios) - 1 - most]
-    outlying = ratios > max(_OUTLYING * 1.4826 * np.median(ratios), least)
+    outlying = suspects & (ratios > max(_OUTLYING * 1.4826 * np.median(ratios), least))
     scale = max(np.sqrt(np.mean(ratios[~outlying] ** 2)), 1e-150)
     outlying &= ratios > _OUTLYING * scale  # the median of a few readings can be far too low
     scale = max(np.sqrt(np.mean(ratios[~outlying] ** 2)), 1e-150)
@@ -206,13 +256,13 @@ def contradictions(readings: Readings, residuals: np.ndarray) -> list[str]:
     if max(levels) > 4 * min(levels):
         found.append("more noise in one quantity than in another")
     correlation = neighbours_correlation(readings, scaled)
-    if correlation > max(0.3, 4 / np.sqrt(np.count_nonzero(scaled) + 1)) or correlation > 0.7:
+    if correlation > max(0.3, 4 / np.sqrt(np.count_nonzero(scaled) + 1)) or correlation > TREND:
         found.append(f"a trend, in which neighbours correlate by {correlation:.2f}")
     return found + [counted(outliers, "outlier")] * bool(outliers)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
+    return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
 
 
 def described(noise: Noise, correlation: float) -> str:
@@ -228,7 +278,7 @@ def remarks(correlation: float) -> list[str]:
         f"The residuals follow a trend, in which neighbours correlate by {correlation:.2f}. The "
         "errors are widened for that, but the model may miss some of the shape of the data."
     )
-    return [trend] * (correlation > 0.7)
+    return [trend] * (correlation > TREND)
 
 
 def warning(found: list[str], remedy: str) -> list[str]:

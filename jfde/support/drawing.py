@@ -1,5 +1,6 @@
 """The package's figures, from plain arrays. Matplotlib is imported only when one is drawn."""
 
+import itertools
 import os
 import pathlib
 from collections.abc import Mapping, Sequence
@@ -80,16 +81,12 @@ def comparison(curves: Sequence[Curve], labels: Labels, path: Path | None) -> "F
     )
     handles = [_draw_curve(top, bottom, curve) for curve in curves][:_MOST_LABELS]
     names = [curve.label for curve in curves[:_MOST_LABELS]]
-    legend = figure.legend(
-        handles,
-        names,
-        loc="outside right upper",
-        title=labels.note,
-        frameon=False,
-        alignment="left",
-    )
     texts = [top.set_title(labels.title), top.set_ylabel(labels.y), bottom.set_xlabel(labels.x)]
-    for text in (*texts, bottom.set_ylabel(labels.differences), legend.get_title(), *legend.texts):
+    for text in (
+        *texts,
+        bottom.set_ylabel(labels.differences),
+        *_legend(figure, handles, names, labels.note),
+    ):
         text.set_parse_math(False)
     bottom.axhline(0, color="black", linewidth=0.6)
     xs, ys = (np.concatenate([curve.points[i] for curve in curves]) for i in (0, 1))
@@ -105,6 +102,36 @@ def _draw_curve(top: Any, bottom: Any, curve: Curve) -> tuple[Any, Any]:
     (line,) = top.plot(*curve.line, color=points.get_color(), linewidth=1.3)
     bottom.plot(curve.points[0], curve.differences, "o", markersize=2, color=points.get_color())
     return points, line
+
+
+def spectra(curves: Sequence[Curve], note: str, path: Path | None) -> "Figure":
+    """Nyquist and Bode panels, from points and lines that pair frequencies with impedances."""
+    figure, panels = pyplot().subplot_mosaic("NM;NP", figsize=(11, 5), layout="constrained")
+    views = {
+        "N": lambda f, z: (z.real, -z.imag),
+        "M": lambda f, z: (f, abs(z)),
+        "P": lambda f, z: (f, -np.angle(z, deg=True)),
+    }
+    for (key, view), curve in itertools.product(views.items(), curves):
+        (points,) = panels[key].plot(*view(*curve.points), "o", markersize=4, alpha=0.5)
+        panels[key].plot(*view(*curve.line), color=points.get_color(), linewidth=1.3)
+    panels["N"].set(
+        title="Nyquist", xlabel="Re Z", ylabel="-Im Z", aspect="equal", adjustable="datalim"
+    )
+    panels["M"].set(title="Bode", xscale="log", yscale="log", ylabel="|Z|")
+    panels["P"].set(xscale="log", xlabel="Frequency (Hz)", ylabel="-Phase (degrees)")
+    names = [curve.label for curve in curves[:_MOST_LABELS]]
+    for text in _legend(figure, panels["N"].lines[::2][: len(names)], names, note):
+        text.set_parse_math(False)
+    return _finish(figure, path)
+
+
+def _legend(figure: "Figure", handles: Any, names: list[str], title: str) -> list[Any]:
+    """Draw it beside the panels, and return its texts."""
+    legend = figure.legend(
+        handles, names, loc="outside right upper", title=title, frameon=False, alignment="left"
+    )
+    return [legend.get_title(), *legend.texts]
 
 
 def convergence(steps: Any, errors: Any, order: int, path: Path | None) -> "Figure":

@@ -132,7 +132,8 @@ def numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     if not marks and table.delimiter != ";" and not any("," in cell for cell in cells.values()):
         marks = {"point"}
     every = {line: cells.get(line, "") for line in table.rows}
-    return np.array(parse_column(every, decimal or _only(marks), forced=decimal is not None))
+    values = np.array(parse_column(every, decimal or _only(marks), forced=decimal is not None))
+    return values / 100 if table.suffixes.get(index) == "%" else values
 
 
 def check_single_table(table: Table, ts: np.ndarray) -> None:

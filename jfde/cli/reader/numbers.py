@@ -16,8 +16,11 @@ _PLAIN = {
     "comma": str.maketrans(",dD", ".ee", ". '_"),
 }
 _MISSING = re.compile(r"|[-.?*]+|[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|#.*", re.IGNORECASE)
-_PRIMED = re.compile(r"[A-Za-z] ?('|''|\")")  # G' and G'' are names, and not quoted
+_PRIMED = re.compile(r"-? ?[A-Za-z] ?('|''|\")")  # G' and G'' are names, and not quoted
 _LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,eE+-]*)\)|(\d[\d.,]*)-")
+_QUANTITY = re.compile(
+    r"(.*?[\d.,]) ?((?:[%\u00b0]|1/(?=[^\W\d])|[^\W\d_])[^\d\s,;:]{0,8}(?:[23]|-1)?)"
+)
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,3}:\d\d"
     r"|\d\d?[- ][^\W\d]{3,9}[- ]\d\d|[^\W\d]{3,9} \d\d?,? \d{4}"
@@ -44,6 +47,17 @@ def readings(cell: str) -> dict[str, float]:
 
 def is_number(cell: str) -> bool:
     return bool(_PATTERNS["point"].fullmatch(cell) or _PATTERNS["comma"].fullmatch(cell))
+
+
+def with_unit(cell: str) -> tuple[str, str]:
+    """The number and the unit of a cell such as 12.5 kPa; else the cell, and no unit."""
+    match = _QUANTITY.fullmatch(cell) if len(cell) < 60 and not is_number(cell) else None
+    return (match[1], match[2]) if match and is_number(match[1]) else (cell, "")
+
+
+def is_quantity(cell: str) -> bool:
+    """A number, with or without a unit."""
+    return is_number(with_unit(cell)[0])
 
 
 def is_date(cell: str) -> bool:

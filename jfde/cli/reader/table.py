@@ -5,10 +5,10 @@ import csv
 import dataclasses
 import functools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 
-from jfde.cli.reader.numbers import is_date, is_number, is_text, tidy
+from jfde.cli.reader.numbers import is_date, is_number, is_quantity, is_text, tidy, with_unit
 
 Rows = dict[int, list[str]]  # cells by line number
 
@@ -16,12 +16,12 @@ TIME_NAME = re.compile(r"^t(?![a-z])|(?<![a-z])(?i:time|zeit|temps|tiempo|tempo|
 FREQUENCY_NAME = re.compile(r"freq|omega|\u03c9|hz\b|rad/s|^(?-i:w)$", re.IGNORECASE)
 DATES = "holds dates or times of day. Convert it to the time elapsed, such as seconds."
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the first; a space is any white space
+DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the first; a space is any white space
 _SAMPLE_LINES = 500
 _DIGIT = re.compile(r"\d")
 _COMMENT = re.compile(r"^\s*(#(?![A-Z/0]+[!?]|N/A|[,;\t])|%|//)+ *")
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[mnu\u00b5]?s|sec|min|h|[kMG]?Hz|rad/s|1/s|[kMG]?Pa|1/[kMG]?Pa|%|-?",
+    r"[\[(].*[\])]|[mnu\u00b5]?s|sec|min|h|[kMG]?Hz|rad/s|1/s|[kMG]?Pa|1/[kMG]?Pa|[kM]?ohms?|\u00b0|deg|%|-?",
     re.IGNORECASE,
 )
 
@@ -35,6 +35,7 @@ class Table:
     rows: Rows
     numeric: list[int]  # the columns that mostly hold numbers, in order
     delimiter: str
+    suffixes: dict[int, str]  # the units that stood in every cell of a column
 
     @functools.cached_property
     def columns(self) -> list[dict[int, str]]:
@@ -53,9 +54,8 @@ class Table:
 def text_table(source: str, lines: dict[int, str]) -> Table:
     comments = {number for number, line in lines.items() if _COMMENT.match(line)}
     sample = [line for number, line in lines.items() if number not in comments]
-    sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
-    delimiter = max(_DELIMITERS, key=lambda candidate: _fitness(sample, candidate))
-    rows = {n: _split(line, delimiter) for n, line in lines.items() if n not in comments}
+    delimiter = best_delimiter(sample[:: max(1, len(sample) // _SAMPLE_LINES)])
+    rows = {n: split(line, delimiter) for n, line in lines.items() if n not in comments}
 
     def above(start: int, width: int) -> list[list[str]]:
         return [_header_cells(lines[n], delimiter, width) for n in lines if n < start]
@@ -63,11 +63,19 @@ def text_table(source: str, lines: dict[int, str]) -> Table:
     return table_of(source, rows, above, delimiter)
 
 
+def best_delimiter(lines: list[str]) -> str:
+    return max(DELIMITERS, key=lambda candidate: _fitness(lines, candidate))
+
+
 def table_of(
-    source: str, rows: Rows, above: Callable[[int, int], list[list[str]]], delimiter: str
+    source: str,
+    rows: Rows,
+    above: Callable[[int, int], list[list[str]]],
+    delimiter: str,
+    names: list[str] | None = None,
 ) -> Table:
     """`above(line, width)` gives the cells of the rows before a line, where a header may be."""
-    rows = {line: cells for line, cells in rows.items() if any(cells)}
+    rows, suffixes = _without_units({line: cells for line, cells in rows.items() if any(cells)})
     places = [[i for i, cell in enumerate(cells) if is_number(cell)] for cells in rows.values()]
     data = [(len(c), own) for c, own in zip(rows.values(), places, strict=True) if len(own) >= 2]
     if not data:
@@ -78,7 +86,29 @@ def table_of(
     start = _first_data_line(rows, numeric, width)
     body = {n: _fitted(n, cells, width, delimiter) for n, cells in rows.items() if n >= start}
     header = above(start, width)
-    return Table(_names(header, numeric, width), _units(header, width), body, numeric, delimiter)
+    names = _names(header, numeric, width) if names is None else (names + [""] * width)[:width]
+    units = [suffixes.get(i, unit) for i, unit in enumerate(_units(header, width))]
+    return Table(names, units, body, numeric, delimiter, suffixes)
+
+
+def _without_units(rows: Rows) -> tuple[Rows, dict[int, str]]:
+    """Take off a unit that is the same down a column. Mixed ones stay, and so are not numbers."""
+    units: dict[int, Counter[str]] = defaultdict(Counter)
+    for cells in rows.values():
+        for i, (number, unit) in enumerate(map(with_unit, cells)):
+            units[i][unit] += is_number(number)
+    most = {i: counts.most_common(1)[0] for i, counts in units.items()}
+    suffixes = {
+        i: unit
+        for i, (unit, count) in most.items()
+        if unit and count >= 3 and all(not other or other == unit for other in +units[i])
+    }
+    if suffixes:
+        rows = {
+            n: [with_unit(c)[0] if i in suffixes else c for i, c in enumerate(cells)]
+            for n, cells in rows.items()
+        }
+    return rows, suffixes
 
 
 def _no_numbers(source: str, rows: Rows) -> str:
@@ -87,11 +117,11 @@ def _no_numbers(source: str, rows: Rows) -> str:
         return f"Column {max(dated, key=dated.__getitem__) + 1} of {source} {DATES}"
     return (
         f"{source} has no rows with two numbers. It needs a column of times and one of values, "
-        "as plain numbers split by tabs, commas, semicolons or spaces."
+        "split by tabs, commas, semicolons or spaces, with at most one unit down each column."
     )
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
     try:
@@ -103,9 +133,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _fitness(lines: list[str], delimiter: str) -> tuple[int, int]:
     """Most rows with two numbers first, then fewest leftovers that still hold digits."""
-    rows = [_split(line, delimiter) for line in lines]
-    data = [cells for cells in rows if sum(map(is_number, cells)) >= 2]
-    leftovers = sum(bool(_DIGIT.search(c)) and not is_number(c) for cells in data for c in cells)
+    rows = [split(line, delimiter) for line in lines]
+    data = [cells for cells in rows if sum(map(is_quantity, cells)) >= 2]
+    leftovers = sum(bool(_DIGIT.search(c)) and not is_quantity(c) for cells in data for c in cells)
     # A few title lines must not tip the choice, so count in tenths of the file.
     return round(10 * len(data) / max(len(rows), 1) + 0.49), -round(leftovers / max(len(data), 1))
 
@@ -159,17 +189,21 @@ def _fitted(line: int, cells: list[str], width: int, delimiter: str) -> list[str
     return [] if delimiter == " " and len(cells) < width else cells[:width]
 
 
-def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
+def header_splits(line: str, delimiter: str) -> list[list[str]]:
     line = _COMMENT.sub("", line)
     if delimiter != " ":
-        return _split(line, delimiter)
+        return [split(line, delimiter)]
     # Names may hold spaces: try wide gaps, then words with their bracketed units.
-    guesses = [
+    return [
         re.split(r"\s{2,}|\t", line.strip()),
         re.findall(r"\S+(?:\s+[\[(][^\])]{0,80}[\])])?", line),
-        _split(line, " "),
+        split(line, " "),
     ]
-    return next((cells for cells in guesses if len(cells) == width), [])
+
+
+def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
+    guesses = header_splits(line, delimiter)
+    return next((cells for cells in guesses if len(cells) == width or delimiter != " "), [])
 
 
 def _names(above: list[list[str]], numeric: list[int], width: int) -> list[str]:

@@ -3,14 +3,15 @@
 import contextlib
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jfde.cli.reader.numbers import is_number, tidy
-from jfde.cli.reader.table import Rows, Table, table_of
+from jfde.cli.reader.numbers import is_quantity, tidy
+from jfde.cli.reader.table import Rows
 from jfde.cli.reader.text import PLAIN, parse_span, too_large
 
 
@@ -20,7 +21,7 @@ def is_workbook(data: bytes) -> bool:
 
 def read_workbook(
     path: Path, data: bytes, max_megabytes: float, sheet: str | None, span: str | None
-) -> Table:
+) -> Rows:
     first, last = parse_span(span)
     with _readable(path):
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
@@ -37,8 +38,7 @@ def read_workbook(
         tables = {each.title: dict(_rows(each, first, last, budget)) for each in chosen}
     if budget[0] < 0:
         raise too_large(f"{path}, with its empty cells,", max_megabytes)
-    rows = _the_one_with_numbers(path, tables)
-    return table_of(str(path), rows, lambda start, _: [rows[n] for n in rows if n < start], "\t")
+    return _the_one_with_numbers(path, tables)
 
 
 @contextlib.contextmanager
@@ -65,21 +65,24 @@ def _rows(
     sheet: Any, first: float, last: float, budget: list[float]
 ) -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # some writers state them wrongly
-    for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for number, row in enumerate(sheet.iter_rows(), start=1):
         budget[0] -= len(row) + 1
         if budget[0] < 0 or number > last:
             return
-        cells = [_as_text(value) for value in row]
+        cells = [_as_text(cell) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         if cells and number >= first:
             yield number, cells
 
 
-def _as_text(value: Any) -> str:
+def _as_text(cell: Any) -> str:
     """Numbers are written in a way that only one decimal mark can read."""
+    value = cell.value
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{value:.17e}"
+        # As it is shown: a cell that is formatted as percent holds the fraction.
+        is_percent = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
+        return f"{100 * value:.17e}%" if is_percent else f"{value:.17e}"
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds():.17e}"
     return "" if value is None else tidy(" ".join(str(value).translate(PLAIN).split()))
@@ -87,7 +90,7 @@ def _as_text(value: Any) -> str:
 
 def _the_one_with_numbers(path: Path, tables: dict[str, Rows]) -> Rows:
     counts = {
-        title: sum(sum(map(is_number, cells)) >= 2 for cells in rows.values())
+        title: sum(sum(map(is_quantity, cells)) >= 2 for cells in rows.values())
         for title, rows in tables.items()
     }
     filled = [title for title, count in counts.items() if count >= 5]

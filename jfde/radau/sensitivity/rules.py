@@ -170,6 +170,6 @@ def _agrees(
 
     both = lax.stop_gradient(jnp.hstack([terms(*backwards), -terms(*forwards)]))
     size = jnp.sum(jnp.where(forwards[0][0] != 0, abs(forwards[0][0] * ys), 0))
-    share = 10 * jnp.minimum(sum(inputs.tolerance), 1e-2) + roundoff() ** 0.4
+    share = 10 * jnp.minimum(sum(inputs.tolerance), 1e-2) + roundoff() ** 0.25
     allowed = share * (jnp.sum(abs(both), axis=1) + roundoff() ** 0.25 * size)
     return ~jnp.any(abs(jnp.sum(both, axis=1)) > allowed)

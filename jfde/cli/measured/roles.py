@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfde.cli.measured import spectra
+from jfde.cli.measured.laws import is_circuit
 from jfde.cli.reader import columns
 from jfde.cli.reader.table import FREQUENCY_NAME, TIME_NAME, Table
 
@@ -13,6 +15,11 @@ _MODULUS, _COMPLIANCE = r"modul|relax|^[ge]\b", r"complian|creep|^j\b"
 _PARTS = (
     r"stor|^[ge]\s?'(?!')|^[ge]_?(p|1|prime)\b",
     r"loss(?!.*(factor|angle|tan))|^[ge]\s?(''|\")|^[ge]_?(pp|2)\b",
+)
+_NO_CLOCK = re.compile(
+    r"rate|strain|stress|viscos|temperat|modul|complian|torque|force|displac|veloc|speed|volt|"
+    r"current|potential|gamma|1/s|s\^?-1",
+    re.IGNORECASE,
 )
 RESPONSE = {"relaxation": "stress", "creep": "strain"}
 LOAD = {"relaxation": "strain", "creep": "stress"}
@@ -26,6 +33,7 @@ class Roles(NamedTuple):
     values: list[int]  # the storage and the loss modulus, for an oscillation
     sigmas: list[int]
     input: int | None
+    form: str | None = None  # of an impedance, if the names tell
 
 
 def assign_roles(table: Table, arguments: argparse.Namespace) -> Roles:
@@ -39,6 +47,12 @@ def assign_roles(table: Table, arguments: argparse.Namespace) -> Roles:
         raise ValueError(
             f"Two of --time, --value, --sigma and --input mean column {table.label(twice)}."
         )
+    if _is_spectrum(table, arguments):
+        if drive:
+            raise ValueError("--input is a history in time, so it does not suit a spectrum.")
+        frequency = time[0] if time else _frequency_column(table, taken)
+        parts = spectra.chosen_parts(table, values, taken | {frequency})
+        return Roles("impedance", frequency, parts.columns, sigmas, None, parts.form)
     if arguments.test == "oscillation" or (arguments.test is None and _is_sweep(table, time)):
         if drive:
             raise ValueError("--input is a history in time, so it does not suit an oscillation.")
@@ -54,11 +68,35 @@ def assign_roles(table: Table, arguments: argparse.Namespace) -> Roles:
             f"Column {table.label(clock)} is a frequency, and not a time. Use --test oscillation, "
             "or choose another column with --time."
         )
+    if (
+        not time
+        and _NO_CLOCK.search(described(table, clock))
+        and not TIME_NAME.search(table.names[clock])
+    ):
+        raise ValueError(
+            f"The file has no time or frequency: column {table.label(clock)} is another quantity, "
+            "as in a flow curve. If some column is the time, choose it with --time."
+        )
     own_test = arguments.model if arguments.model in RESPONSE else None
     test = arguments.test or own_test or _named_test(table, values, drive, arguments)
     patterns = [_COMPLIANCE if test == "creep" else _MODULUS, RESPONSE[test or "relaxation"]]
     value = values or [columns.value_column(table, taken | {clock}, patterns[bool(drive) :])]
     return Roles(test, clock, value, sigmas, drive[0] if drive else None)
+
+
+def may_be_spectrum(arguments: argparse.Namespace) -> bool:
+    return arguments.test in (None, "impedance")
+
+
+def _is_spectrum(table: Table, arguments: argparse.Namespace) -> bool:
+    if arguments.test == "impedance" or is_circuit(arguments.model) or arguments.form:
+        return may_be_spectrum(arguments)
+    if not may_be_spectrum(arguments):
+        return False
+    is_open = not arguments.value and arguments.model in (None, "best")
+    return spectra.is_spectrum_header(table.names) or (
+        is_open and spectra.looks_like_spectrum(table, arguments.decimal)
+    )
 
 
 def described(table: Table, index: int) -> str:
@@ -80,7 +118,7 @@ def named(table: Table, pattern: str) -> list[int]:
 
 
 def _frequencies(table: Table) -> list[int]:
-    found = [i for i in table.numeric if FREQUENCY_NAME.search(described(table, i))]
+    found = [i for i in table.numeric if spectra.is_frequency(described(table, i))]
     return [i for i in found if len(set(table.columns[i].values())) > 2]
 
 

@@ -8,10 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from jfde.cli.arguments import FORMS
+from jfde.cli.measured import spectra
+from jfde.cli.measured.roles import (
+    LOAD,
+    RESPONSE,
+    Roles,
+    assign_roles,
+    described,
+    is_raw,
+    may_be_spectrum,
+)
 from jfde.cli.reader import columns
 from jfde.cli.reader.files import read_table
 from jfde.cli.reader.table import Table
-from jfde.cli.rheology.roles import LOAD, RESPONSE, Roles, assign_roles, described, is_raw
 
 
 @dataclasses.dataclass
@@ -30,6 +40,14 @@ class Record:
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
+    @property
+    def is_sweep(self) -> bool:
+        return self.test in ("oscillation", "impedance")
+
+    @property
+    def shown_xs(self) -> np.ndarray:
+        return self.xs / (2 * np.pi) if self.test == "impedance" else self.xs
+
     def drop(self, rows: np.ndarray, reason: str) -> None:
         if rows.any():
             self.dropped[reason] = int(rows.sum())
@@ -43,14 +61,15 @@ class Record:
 
 
 def read_record(path: Path, arguments: argparse.Namespace) -> Record:
-    table = read_table(path, arguments.max_megabytes, arguments.lines, arguments.sheet)
+    wanted = spectra.is_spectrum_header if may_be_spectrum(arguments) else lambda names: False
+    table = read_table(path, arguments.max_megabytes, arguments.lines, arguments.sheet, wanted)
     roles = assign_roles(table, arguments)
 
     def numbers(*indices: int) -> np.ndarray:
         return np.stack([columns.numbers(table, i, arguments.decimal) for i in indices], axis=1)
 
     xs = numbers(roles.time)[:, 0]
-    columns.check_single_table(table, xs)
+    columns.check_single_table(table, -xs if roles.test == "impedance" and _falls(xs) else xs)
     axes = (_axis(table, roles.time), [_axis(table, i) for i in roles.values])
     sigmas = numbers(*roles.sigmas) if roles.sigmas else None
     record = Record(
@@ -62,11 +81,22 @@ def read_record(path: Path, arguments: argparse.Namespace) -> Record:
     _select_rows(record, list(table.rows), arguments)
     if roles.test is None:
         _guess_test(record)
-    if record.test == "oscillation":
+    record.notes += [
+        f"The cells of column {table.label(i)} carry the unit {table.suffixes[i]}"
+        + (", and are converted from percent." if table.suffixes[i] == "%" else ".")
+        for i in sorted({roles.time, *roles.values, roles.input} & set(table.suffixes))
+    ]
+    if record.test == "impedance":
+        _to_impedance(record, table, roles, arguments.form)
+    elif record.test == "oscillation":
         _to_angular(record, described(table, roles.time))
     else:
         _to_material(record, table, roles, arguments)
     return record
+
+
+def _falls(xs: np.ndarray) -> bool:
+    return bool(np.sum(np.diff(xs) < 0) > np.sum(np.diff(xs) > 0))
 
 
 def _axis(table: Table, index: int) -> str:
@@ -87,9 +117,9 @@ def _select_rows(record: Record, lines: list[int], arguments: argparse.Namespace
     unusable = ~np.isfinite(every).all(axis=1)
     record.drop(unusable, f"without two numbers, the first on line {lines[np.argmax(unusable)]}")
     origin = arguments.t0 or 0.0
-    if record.test == "oscillation":
+    if record.is_sweep:
         if origin:
-            raise ValueError("--t0 is a time, so it does not suit an oscillation.")
+            raise ValueError("--t0 is a time, so it does not suit a test over frequency.")
         record.drop(record.xs <= 0, "at no positive frequency")
     elif record.history is None:
         record.drop(record.xs < origin, "before the time --t0")
@@ -164,8 +194,10 @@ def _guess_test(record: Record) -> None:
 
 def _to_angular(record: Record, name: str) -> None:
     if re.search(r"hz", name, re.IGNORECASE):
-        prefix = re.search(r"([kMGm]?)(?i:hz)", name)
-        factor = {"k": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3}.get(prefix[1] if prefix else "", 1)
+        prefix = re.search(r"(?<![A-Za-z])([kKMGm]?)(?i:hz)", name)
+        factor = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3}.get(
+            prefix[1] if prefix else "", 1
+        )
         record.xs, record.axes = (
             2 * np.pi * factor * record.xs,
             ("Angular frequency (rad/s)", record.axes[1]),
@@ -178,8 +210,44 @@ def _to_angular(record: Record, name: str) -> None:
         )
 
 
+def _to_impedance(record: Record, table: Table, roles: Roles, asked: str | None) -> None:
+    name = described(table, roles.time)
+    if not re.search(r"hz|ang|omega|rad|\u03c9|^w\b", name, re.IGNORECASE):
+        record.notes.append("The frequency has no unit, and is taken to be in Hz.")
+        name = "Hz"
+    _to_angular(record, name)
+    in_radians = bool(re.search(r"rad", described(table, roles.values[1]), re.IGNORECASE))
+    form = asked or _plausible_form(record, roles.form, in_radians)
+    if form.startswith("modulus") and record.sigmas is not None and record.sigmas.shape[1] > 1:
+        raise ValueError(
+            "With a modulus and a phase, --sigma takes one column: that of the modulus."
+        )
+    record.ys = spectra.impedances(record.ys, form, in_radians).view(float).reshape(-1, 2)
+    record.axes = ("Frequency (Hz)", ["Re Z", "Im Z"])
+    record.notes.append(f"The values are read as --form {form}.")
+
+
+def _plausible_form(record: Record, named: str | None, in_radians: bool) -> str:
+    """Exports disagree on signs. Another reading is taken if it is far nearer to a causal law."""
+    usual = named or FORMS[0]
+    forms = [form for form in FORMS if named is None or form[:4] == named[:4]]
+    scores = {
+        f: spectra.implausibility(record.xs, spectra.impedances(record.ys, f, in_radians))
+        for f in forms
+    }
+    best = min(scores, key=scores.__getitem__)
+    if scores[best] > min(scores[usual] / 2, scores[usual] - 0.2):
+        return usual
+    record.warnings.append(
+        f"Read as {usual}, the phase does not match the slope of the modulus, so the values are "
+        f"taken for {best}. Pass --form to say which they are."
+    )
+    return best
+
+
 def _percent(table: Table, index: int, record: Record) -> float:
-    if not (is_raw(table, index, "strain") and "%" in described(table, index)):
+    is_converted = table.suffixes.get(index) == "%"  # as its cells were read
+    if is_converted or not (is_raw(table, index, "strain") and "%" in described(table, index)):
         return 1.0
     record.notes.append(f"Column {table.label(index)} is converted from percent.")
     return 100.0

@@ -1,0 +1,1 @@
+"""Fitting laws to measured files: relaxation, creep, oscillation and impedance."""

@@ -1,0 +1,197 @@
+"""The laws of `jfde fit`. Each is a modulus or an impedance in s, and so serves every kind of test.
+
+A law is searched with time in a unit from the middle of the data, and with its sizes as logarithms.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jfde.analysis.network import Part, fastest_first, parsed
+
+Params = dict[str, Any]
+
+CIRCUITS = (
+    "R0-CPE1",
+    "R0-p(R1,CPE1)",
+    "L0-R0-p(R1,CPE1)",
+    "R0-p(R1-W1,CPE1)",
+    "R0-p(R1,CPE1)-CPE2",
+    "p(R1,CPE1)-p(R2,CPE2)",
+    "R0-p(R1,CPE1)-p(R2,CPE2)",
+    "L0-R0-p(R1,CPE1)-p(R2,CPE2)",
+    "L0-R0-p(R1,CPE1)-p(R2,CPE2)-CPE3",
+)
+_ORDERS = (0.15, 0.4, 0.65, 0.9)
+_LINEAR = {  # all other sizes are searched as logarithms
+    **dict.fromkeys(["E", "1/G", "1/eta"], (0.0, np.inf)),
+    **dict.fromkeys(["y0", "y_inf"], (-np.inf, np.inf)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    name: str
+    formula: str
+    at: Callable[[Params, Any], Any]  # for numbers s, or for `jfde.s`
+    in_unit: Callable[[Params, float], Params]  # the same law, once that unit of time counts as 1
+    amplitudes: dict[str, int]  # the power of a factor on the law that each of these takes
+    shapes: Callable[[np.ndarray], Iterator[Params]] | None  # to start from, for these crossovers
+    in_order: Callable[[Params], Params] = dict
+    network: Part | None = None
+
+
+def is_order(name: str) -> bool:
+    return name in ("alpha", "beta") or name.endswith("_alpha")
+
+
+def _is_logarithmic(name: str) -> bool:
+    return not is_order(name) and name not in _LINEAR
+
+
+def to_vector(params: Params) -> np.ndarray:
+    return np.array([np.log(x) if _is_logarithmic(name) else x for name, x in params.items()])
+
+
+def from_vector(names: list[str], vector: np.ndarray) -> Params:
+    return {n: np.exp(x) if _is_logarithmic(n) else x for n, x in zip(names, vector, strict=True)}
+
+
+def search_range(name: str, start: float) -> tuple[float, float]:
+    """In the terms of the vector. Further out than this, a term has no effect left to fit."""
+    if is_order(name):
+        return (0.0 if name == "beta" else 1e-3), 1.0
+    return _LINEAR.get(name, (start - 40, start + 40))
+
+
+def open_range(name: str) -> tuple[float, float]:
+    return (-np.inf, np.inf) if _is_logarithmic(name) else search_range(name, 0)
+
+
+def typical_size(name: str, start: float) -> float:
+    return abs(start) if name in _LINEAR else 1.0
+
+
+def reported(params: Params) -> Params:
+    """Creep is searched in reciprocals, which can be zero."""
+    return {
+        n.removeprefix("1/"): np.divide(1, x) if n.startswith("1/") else x
+        for n, x in params.items()
+    }
+
+
+def slope_of_reported(name: str, value: float) -> float:
+    """In the parameter's entry of the vector."""
+    return (
+        value if _is_logarithmic(name) else np.divide(1, value**2) if name.startswith("1/") else 1
+    )
+
+
+def _of_network(name: str, text: str, formula: str, keys: str = "", shapes: Any = None) -> Law:
+    """`keys` renames its parameters, in the order in which they are written."""
+    root = parsed(text)
+    key = dict(zip(root.names, keys.split() or root.names, strict=True))
+
+    def own(p: Params) -> Params:
+        return {name: p[key[name]] for name in key}
+
+    def in_unit(p: Params, unit: float) -> Params:
+        return p | {key[e.name]: p[key[e.name]] / unit ** e.order(own(p)) for e in root.elements}
+
+    def in_order(p: Params) -> Params:
+        return p | {key[name]: x for name, x in fastest_first(root, own(p)).items()}
+
+    amplitudes = {key[element.name]: element.kind.sign for element in root.elements}
+    return Law(
+        name, formula, lambda p, s: root.at(own(p), s), in_unit, amplitudes, shapes, in_order, root
+    )
+
+
+def _two_orders(times: np.ndarray) -> Iterator[Params]:
+    for (beta, alpha), tau in itertools.product(itertools.combinations((0.03, *_ORDERS), 2), times):
+        yield {"alpha": alpha, "beta": beta, "V": tau**alpha, "G": tau**beta}
+
+
+def _zener_shapes(times: np.ndarray) -> Iterator[Params]:
+    for alpha, tau, plateau in itertools.product(_ORDERS[1:], times, (2e-3, 0.05, 0.5, 4.0)):
+        yield {"alpha": alpha, "V": tau**alpha, "G": 1.0, "E": plateau}
+
+
+def _relaxation_shapes(times: np.ndarray) -> Iterator[Params]:
+    ends = ((1.0, 1e-3), (1.0, 0.3), (1.0, 0.9), (1e-3, 1.0), (0.5, 1.0), (1.0, -1.0))
+    for alpha, tau, (y0, y_inf) in itertools.product(_ORDERS[1::2], times, ends):
+        yield {"alpha": alpha, "tau": tau, "y0": y0, "y_inf": y_inf}
+
+
+def _creep_shapes(times: np.ndarray) -> Iterator[Params]:
+    for alpha, tau in itertools.product(_ORDERS, times):
+        yield {"alpha": alpha, "1/G": tau**-alpha, "1/eta": 1 / tau}
+
+
+_NAMED = [
+    _of_network(
+        "springpot",
+        "springpot1",
+        "G(s) = V s^alpha",
+        "V alpha",
+        lambda times: ({"alpha": alpha, "V": 1.0} for alpha in _ORDERS),
+    ),
+    _of_network(
+        "maxwell",
+        "springpot1-springpot2",
+        "G(s) = 1 / (1 / (V s^alpha) + 1 / (G s^beta))",
+        "V alpha G beta",
+        _two_orders,
+    ),
+    _of_network(
+        "kelvin-voigt",
+        "p(springpot1,springpot2)",
+        "G(s) = V s^alpha + G s^beta",
+        "V alpha G beta",
+        _two_orders,
+    ),
+    _of_network(
+        "zener",
+        "p(spring1,springpot1-spring2)",
+        "G(s) = E + 1 / (1 / (V s^alpha) + 1 / G)",
+        "E V alpha G",
+        _zener_shapes,
+    ),
+    Law(
+        "relaxation",
+        "D^alpha y = -(y - y_inf) / tau^alpha, y(0) = y0",
+        lambda p, s: p["y0"] + (p["y_inf"] - p["y0"]) / (1 + (p["tau"] * s) ** p["alpha"]),
+        lambda p, unit: p | {"tau": p["tau"] / unit},
+        {"y0": 1, "y_inf": 1},
+        _relaxation_shapes,
+    ),
+    Law(
+        "creep",
+        "J(t) = t / eta + t^alpha / (G Gamma(1 + alpha))",
+        lambda p, s: 1 / (p["1/eta"] / s + p["1/G"] / s ** p["alpha"]),
+        lambda p, unit: (
+            p | {"1/G": p["1/G"] * math.pow(unit, p["alpha"]), "1/eta": p["1/eta"] * unit}
+        ),
+        {"1/G": -1, "1/eta": -1},
+        _creep_shapes,
+    ),
+]
+
+
+def law_named(model: str) -> Law:
+    """One of the named laws, or else a network."""
+    if named := [law for law in _NAMED if law.name == model]:
+        return named[0]
+    if model.replace("-", "").isalpha() and model not in ("spring", "dashpot") and model.islower():
+        names = ", ".join(law.name for law in _NAMED)
+        raise ValueError(f'--model {model} is not best, {names}, or a network like "R0-p(R1,C1)".')
+    return _of_network(model, model, model)
+
+
+def is_circuit(model: str | None) -> bool:
+    network = None if model in (None, "best") else law_named(str(model)).network
+    return network is not None and network.elements[0].kind.is_electric
