@@ -239,10 +239,11 @@ def slope(family, x, direction):
 
 
 def _rounding(family, x, right):
-    """Of the closed form, which rounds both parts of a mode alike; and of a decayed start."""
+    """Of the closed form, which rounds both parts of a mode alike; and of a decayed jump."""
     blocks = np.repeat(np.arange(len(family.blocks)), [1 + (b == "mode") for b in family.blocks])
     peaks = [abs(right[:, blocks == i]).max() for i in blocks]
-    return 1e-12 * np.array(peaks) + 1e-15 * np.abs([x.get(f"start{i}", 0) for i in blocks])
+    jumps = [abs(x.get(f"start{i}", 0)) + x.get("dose", 0) * x[f"share{i}"] for i in blocks]
+    return 1e-12 * np.array(peaks) + 2e-13 * np.array(jumps)
 
 
 def _speed_of_stops(family, x, name):
@@ -317,8 +318,12 @@ class Hunter:
             direction[name].flat[rng.integers(x[name].size)] = max(1, abs(x[name]).max())
             if name.startswith("alpha") and x[name] == 1:  # where it has one side only
                 x[name] = np.asarray(0.99)
-            right, doubt = slope(family, x, direction)
-            doubt = doubt + rtol * 0.03 * _speed_of_stops(family, x, name) * direction[name].max()
+            right, error = slope(family, x, direction)
+            doubt = (
+                doubt
+                + error
+                + rtol * 0.03 * _speed_of_stops(family, x, name) * direction[name].max()
+            )
         weights = np.zeros_like(right)
         weights.flat[np.argmax((right != 0) * rng.random(right.shape))] = 1
         found, code, steps = self._run(x, direction, weights, rtol, atol)

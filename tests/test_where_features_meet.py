@@ -190,3 +190,14 @@ def test_a_lost_derivative_fails_and_is_never_zero():
     _, tangent, result = jax.jvp(solved, (jnp.ones(2),), (jnp.array([1.0, -1]),), has_aux=True)
     assert result == Status.DERIVATIVE_LOST and "infinite slope" in result.message
     assert np.isnan(tangent)
+
+
+def test_a_switch_on_the_state_just_after_a_step_has_begun():
+    """No stage sees the old branch then, and at order 1 both passes may agree on that."""
+    problem, rng = (
+        Problem(1.0, 0, f=lambda t, y, c: jnp.where(y < c, 1.0, 3.0)),
+        np.random.default_rng(0),
+    )
+    for level, rtol in zip(rng.uniform(0.1, 3.9, 300), 10 ** rng.uniform(-9, -4, 300), strict=True):
+        final = solve(Problem(1.0, 0, f=problem.f, args=level), [4], rtol=rtol).ys[0]
+        assert final == pytest.approx(12 - 2 * level, rel=rtol)

@@ -85,11 +85,19 @@ class Decisions(eqx.Module):
         return _run(script, self.constants, forced, *arguments)
 
 
-def decisions_on_time(function: Callable[..., Any], *examples: Any) -> tuple[Decisions, bool]:
-    """Those that depend on the first argument and on no other, and whether that may enter further
-    ones, which cannot be read."""
+class Unread(NamedTuple):
+    """What else a function may branch on."""
+
+    time: bool
+    state: bool
+
+
+def decisions_on_time(function: Callable[..., Any], *examples: Any) -> tuple[Decisions, Unread]:
+    """Those that depend on the first argument and on no other."""
     decisions, body, sources = _planned(function, examples, opens_all_calls, _on_time)
-    return decisions, any(_hides_time(each, sources) for each in body.everywhere())
+    others = (each for each in body.everywhere() if not _on_time(each, sources) and _may_jump(each))
+    reached = joint(_source(each, sources) for each in others)
+    return decisions, Unread(Source.TIME in reached, Source.STATE in reached)
 
 
 def decisions_on_state(function: Callable[..., Any], *examples: Any) -> Decisions:
@@ -126,9 +134,7 @@ def _on_state(operation: Operation, sources: Sources) -> Rule | None:
     return rule_for(operation, kinks=False) if Source.STATE in _source(operation, sources) else None
 
 
-def _hides_time(operation: Operation, sources: Sources) -> bool:
-    if Source.TIME not in _source(operation, sources) or _on_time(operation, sources):
-        return False
+def _may_jump(operation: Operation) -> bool:
     is_hidden = operation.is_opaque and operation.name != "custom_linear_solve"
     return is_hidden or rule_for(operation, kinks=False) is not None
 

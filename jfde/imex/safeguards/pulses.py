@@ -34,8 +34,8 @@ def find_pulses(system: System, t0: Array, t1: Array, steps: int, us: Array) -> 
     force = Staged(system.f, t0, system.u0)
     if not force.depends_on_time:
         return None
-    switches, hides_more = decisions_on_time(system.f, t0, system.u0)
-    samples = min(_SAMPLES, 64 * _SAMPLES // len(system.u0)) * (1 + hides_more) // steps
+    switches, unread = decisions_on_time(system.f, t0, system.u0)
+    samples = min(_SAMPLES, 64 * _SAMPLES // len(system.u0)) * (1 + unread.time) // steps
     if not switches.size and samples < 2:
         return None
     h, u = (t1 - t0) / steps, jnp.where(jnp.isfinite(us[-1]), us[-1], system.u0)

@@ -14,7 +14,7 @@ from jfde.numerics.directions import irregular
 from jfde.radau.control.error_norm import top_coefficient
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
-from jfde.radau.scheme.tableau import MATRIX, NODES, combine
+from jfde.radau.scheme.tableau import AT_START, MATRIX, NODES, combine
 from jfde.support.precision import roundoff
 
 FEWEST_STEPS = 32  # if f depends on t, which bounds the gap between two samples
@@ -27,35 +27,47 @@ class Defects(NamedTuple):
     start: Array
     increments: Array
     moments: Array | None  # of f: a fine quadrature less the stages' own; and f itself
+    onset: Array | None  # f at the start, less what the stages make of it
     jitter: Array | None  # of lam y + f, when y is rounded
 
     @classmethod
     def of(cls, stages: Stages, increments: Array, times: Callable[[Any], Array]) -> "Defects":
         """`times` maps fractions of the step to times."""
         dynamics, (context, arguments) = stages.dynamics, stages.middle(increments)
-        moments = jitter = None
+        moments = onset = jitter = None
         if dynamics.force.depends_on_time:
             points, weights = _rule(
-                (12 if dynamics.is_dense else 3) * (1 + 7 * dynamics.hides_time)
+                (12 if dynamics.is_dense else 3) * (1 + 7 * dynamics.unread.time)
             )
             contexts = jax.vmap(stages.force.context)(lax.stop_gradient(times(points)))
             # f is read for one y, so that only its dependence on t counts.
             moments = combine(
                 weights, jax.vmap(lambda c: stages.force.given(c, *arguments))(contexts)
             )
+        if dynamics.unread.state:  # a switch before the first stage leaves a smooth polynomial
+            rows = stages.arguments(increments)
+            first = (stages.start, *(jnp.tensordot(AT_START, x, 1) for x in rows[1:]))
+            at_stages = jax.vmap(stages.force.given)(stages.contexts, *rows)
+            onset = (
+                stages.force.given(stages.force.context(times(0.0)), *first) - AT_START @ at_stages
+            )
+            onset = jnp.where(jnp.isfinite(onset), onset, 0)
         if len(stages.start) > 1 or dynamics.settings.differentiated:
             factors = 1 + _GAIN * roundoff() * irregular(stages.start.shape) * np.array([[0], [1]])
             rates = jax.vmap(lambda k: stages.rate(context, *(k * x for x in arguments)))(factors)
             jitter = (rates[1] - rates[0]) / _GAIN
-        return cls(stages.start, increments, moments, jitter)
+        return cls(stages.start, increments, moments, onset, jitter)
 
     def estimate(self, scale: Array, inverse: IterationMatrix, is_late: Array) -> Array:
         """The error in each unknown. Unless the step `is_late`, f may be infinite at its start."""
-        if self.moments is None:
+        sources = [] if self.onset is None else [NODES[0] * abs(self.onset)]
+        if self.moments is not None:
+            missed = jnp.max(abs(self.moments[:2]), axis=0) - 32 * roundoff() * abs(self.moments[2])
+            sources.append(jnp.where(missed > 0, missed, 0))
+        if not sources:
             return top_coefficient(self.increments)
-        missed = jnp.max(abs(self.moments[:2]), axis=0) - 32 * roundoff() * abs(self.moments[2])
-        source = jnp.where((missed > 0) & is_late, missed, 0)
-        return top_coefficient(self.increments) + abs(inverse.response(scale * source))
+        source = scale * jnp.where(is_late, sum(sources), 0)
+        return top_coefficient(self.increments) + abs(inverse.response(source))
 
     def noise(self, scale: Array, inverse: IterationMatrix) -> Array | None:
         """The error that no shorter steps could avoid, as in the rate of a large unknown that

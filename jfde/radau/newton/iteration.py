@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfde.numerics.directions import irregular
@@ -135,16 +136,19 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     def transposed(x: Array) -> Array:
         return jax.linear_transpose(inverse, increments)(x)[0]
 
-    forward, backward = (
-        functools.partial(solve_linear, orient, accuracy, stages.dynamics.is_dense)
-        for orient in (inverse, transposed)
+    # A tangent that is NaN has its step shortened. The adjoint must take the step as it is.
+    forward = functools.partial(solve_linear, inverse, accuracy, stages.dynamics.is_dense)
+    backward = functools.partial(
+        solve_linear, transposed, accuracy, stages.dynamics.is_dense, tolerable=np.inf
     )
     return increments, lax.custom_linear_solve(matvec, -change, forward, backward)
 
 
 @standard_arithmetic()
-def solve_linear(inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: Array) -> Array:
-    """Solve the linearised equations to a relative `accuracy`, or give NaN."""
+def solve_linear(
+    inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: Array, tolerable: float = 0.0
+) -> Array:
+    """Solve the linearised equations to a relative `accuracy`; NaN if not even `tolerable`."""
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, before, count = state
@@ -162,4 +166,4 @@ def solve_linear(inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, rig
 
     start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0))
     x, size, _ = lax.while_loop(unfinished, improve, start)
-    return jnp.where(size <= jnp.maximum(accuracy, roundoff() ** 0.6), x, jnp.nan)
+    return jnp.where(size <= jnp.maximum(accuracy, max(roundoff() ** 0.6, tolerable)), x, jnp.nan)

@@ -19,7 +19,7 @@ from jfde.numerics.newton import DENSE_SIZE, as_real, from_real
 from jfde.radau.method import Settings
 from jfde.radau.newton.matrix import LARGEST_DENSE
 from jfde.radau.scheme.history import Derivative, modes_for
-from jfde.tracing.decisions import Decisions, decisions_on_state, decisions_on_time
+from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
 from jfde.tracing.staging import Staged
 
 JUMP = -1  # the kind of a stop that is no event
@@ -92,7 +92,7 @@ class Dynamics(eqx.Module):
     derivative: Derivative | None  # None if the order varies
     order: Reading | None
     switches: Decisions  # on t, in f, in the order and in the history
-    hides_time: bool = eqx.field(static=True)  # whether f may branch on t in other ways too
+    unread: Unread = eqx.field(static=True)
     branches: Decisions  # on the state; only a derivative needs them
     stops: Array  # the declared times in order, with t0 and t1 among them
     kinds: Array  # of those: JUMP, or an index into `resets`
@@ -122,7 +122,7 @@ class Dynamics(eqx.Module):
         self.force = Staged(force, task.t0, *self.at_rest(self.u0))
         examples = self.timed_arguments(task.t0, *self.at_rest(self.u0))
         timed = functools.partial(self._timed, force)
-        self.switches, self.hides_time = decisions_on_time(timed, task.t0, *examples)
+        self.switches, self.unread = decisions_on_time(timed, task.t0, *examples)
         self.branches = Decisions.none()
         if settings.differentiated:
             self.branches = decisions_on_state(force, task.t0, *self.at_rest(self.u0))

@@ -32,7 +32,8 @@ MATRIX = _matrix()
 KNOTS = np.r_[0, NODES]
 TO_LEGENDRE = np.linalg.inv(series.legvander(2 * KNOTS - 1, STAGES))[:, 1:]
 """From the increments at the nodes to the Legendre coefficients of the polynomial through them."""
-IMPULSE = interpolation(NODES, np.zeros(1))[0] / MATRIX[-1]
+AT_START = interpolation(NODES, np.zeros(1))[0]
+IMPULSE = AT_START / MATRIX[-1]
 """The values at the nodes that integrate polynomials as a unit impulse at the start does."""
 
 
