@@ -4,7 +4,16 @@ import argparse
 
 import jax
 
-from benchmarks import adaptive, comparison, engines, first_calls, fitting, footprint, speed
+from benchmarks import (
+    adaptive,
+    comparison,
+    engines,
+    error_bars,
+    first_calls,
+    fitting,
+    footprint,
+    speed,
+)
 from benchmarks.harness import RESULTS
 
 SECTIONS = {
@@ -15,6 +24,7 @@ SECTIONS = {
     "engines": engines.tables,
     "footprint": footprint.tables,
     "fit": fitting.tables,
+    "errors": error_bars.tables,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -30,7 +30,7 @@ def test_relaxation(run, y0, y_inf):
     assert status == 0 and report["stderr"]["alpha"] < 1e-4
     expected = {"alpha": 0.4, "tau": 30, "y0": y0, "y_inf": y_inf}
     assert report["params"] == pytest.approx(expected, rel=1e-4)
-    assert report["weights"] == ("relative" if y0 > 0 else "absolute")
+    assert report["weights"] == "auto"
 
 
 def test_creep_over_a_time_range(run, tmp_path):

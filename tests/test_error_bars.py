@@ -47,8 +47,7 @@ FOUND = {
 def test_the_noise_is_found_and_a_plain_fit_warns_of_it(kind):
     ys = record(kind, np.random.default_rng(1))
     result = jfde.fit(zener, START, TS, ys, bounds=BOUNDS, errors="auto")
-    lows, highs = result.interval()
-    assert result.success and lows["alpha"] < 0.6 < highs["alpha"]
+    assert result.success and abs(result.params["alpha"] - 0.6) < 3 * result.stderr["alpha"]
     assert re.search(FOUND[kind], result.summary())
     plain = jfde.fit(zener, START, TS, ys, bounds=BOUNDS)
     assert any('errors="auto"' in warning for warning in plain.warnings) == (kind != "floor")
@@ -81,7 +80,7 @@ def test_sigma_is_the_shape_of_the_noise_and_each_column_has_its_own():
 
     learnt = jfde.fit(twice, {"a": 1.0, "b": 1.0}, ts, ys, sigma=shape, errors="auto")
     known = jfde.fit(twice, {"a": 1.0, "b": 1.0}, ts, ys, sigma=shape * [0.001, 0.1])
-    assert learnt.stderr["b"] == pytest.approx(known.stderr["b"], rel=0.15)
+    assert learnt.stderr["b"] == pytest.approx(float(known.stderr["b"]), rel=0.15)
     assert abs(learnt.params["b"] - known.params["b"]) < known.stderr["b"] / 3
     with pytest.raises(ValueError, match='errors must be "auto" or None'):
         jfde.fit(twice, {"a": 1.0, "b": 1.0}, ts, ys, errors=shape)

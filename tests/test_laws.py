@@ -125,12 +125,12 @@ def test_replicates_and_given_errors(fit):
     )
 
 
-def test_a_few_rows_below_zero_keep_relative_weights(fit):
+def test_a_few_rows_below_zero_do_not_spoil_the_weights(fit):
     ts = np.geomspace(1e-3, 3e3, 300)
     strain = 10 * (ts / 5e4 + power(ts, 0.5) / 2e4) * (1 + 0.02 * np.sin(np.log(ts)))
     strain += np.random.default_rng(0).normal(0, 4e-5, 300)
     report = fit({"t": ts, "strain": strain, "stress": 10.0}, "--model", "creep")
-    assert 3 < np.sum(strain <= 0) < 20 and report["weights"] == "relative"
+    assert 3 < np.sum(strain <= 0) < 20 and report["noise"]["proportion"] > 0
     assert report["params"] == pytest.approx({"alpha": 0.5, "G": 2e4, "eta": 5e4}, rel=0.05)
 
 

@@ -133,7 +133,7 @@ def test_ambiguity_names_the_flag_that_settles_it(read, content, message, remedy
         ("1,2\n" * 300000, "larger than 1 MB"),
         ("t,y\n" + rows("{t},{y}\n").replace(".", ","), "delimiter and decimal mark"),
         ("time,a,b\n" + rows("10:0{i},{t},{y}\n"), "1 .time. holds dates or times"),
-        ("time,a,b\n" + rows("{i} s,{t},{y}\n"), "does not hold plain numbers"),
+        ("time,a,b\n" + rows("{i} to {i},{t},{y}\n"), "does not hold plain numbers"),
         ("day,y\n" + rows("2020-01-0{i},{y}\n"), "Column 1 of .* holds dates"),
         (workbook(a=[(datetime.date(2020, 1, i), 2.5) for i in range(1, 9)]), "holds dates"),
         (workbook(a=[(1, 2)] * 15000), "once unpacked, is larger than 1 MB"),

@@ -28,6 +28,10 @@ _SCOUTING_ROWS, _SCOUTING_ITERATIONS, _ITERATIONS = 80, 12, 200
 _FINALISTS = 3  # of the many starts of a network
 _VAGUE = 0.2  # a standard error that leaves an order all but open
 _POOR = 0.15  # a median relative error, at which a trend in the residuals is no fit
+_LITTLE = (
+    "The model explains little of the data. See --plot; narrow --from and --to, or give --model a "
+    "network of more parts."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,6 +158,7 @@ def calibrate(model: str, records: list[Record], weights: str) -> Calibration:
             remarks = noises.remarks(found.neighbours)
         estimates = _estimates(misfit, unit, vector, found)
         doubts = list(_doubts(estimates, found, readings, residuals, misfit.sample.weights > 0))
+    remarks += [_LITTLE] * _explains_little(readings, residuals, misfit.sample.weights > 0)
     bic = _deviance(misfit, vector, weights == "sigma") if noise is None else noise.deviance
     return Calibration(
         law.name,
@@ -162,7 +167,7 @@ def calibrate(model: str, records: list[Record], weights: str) -> Calibration:
         unit,
         float(bic + len(vector) * math.log(len(residuals))),
         found.success and not doubts,
-        [*found.remarks(), *doubts, *remarks],
+        list(dict.fromkeys([*found.remarks(), *doubts, *remarks])),
         noise,
         found,
         misfit,
@@ -240,6 +245,10 @@ def _estimates(
     }
 
 
+def _explains_little(readings: noises.Readings, residuals: np.ndarray, kept: np.ndarray) -> bool:
+    return bool(np.std(residuals[kept]) > 0.5 * np.std(readings.values[kept]))
+
+
 def _doubts(
     estimates: dict[str, tuple[float, float]],
     found: Assessment,
@@ -248,7 +257,7 @@ def _doubts(
     kept: np.ndarray,
 ) -> Iterator[str]:
     """A law that is fitted to noise can have a sharp minimum, but one that means nothing."""
-    explains_little = np.std(residuals[kept]) > 0.5 * np.std(readings.values[kept])
+    explains_little = _explains_little(readings, residuals, kept)
     is_loose = found.on_bound.any() or any(2 * error > abs(x) for x, error in estimates.values())
     orders = [name for name in estimates if laws.is_order(name)]
     vague = [name for name in orders if _VAGUE < estimates[name][1] < np.inf]
@@ -260,10 +269,7 @@ def _doubts(
     relative = np.clip(np.nan_to_num(residuals / readings.sizes(0 * residuals)), -1, 1) * kept
     has_trend = noises.neighbours_correlation(readings, relative) > noises.TREND
     if has_trend and (explains_little or np.median(abs(relative[kept])) > _POOR):
-        yield (
-            "The model explains little of the data. See --plot; narrow --from and --to, or give "
-            '--model a network of more parts, such as "p(springpot1-springpot2,springpot3)".'
-        )
+        yield _LITTLE
 
 
 def _deviance(misfit: _Misfit, vector: np.ndarray, known_variance: bool) -> float:

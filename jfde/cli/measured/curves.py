@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jfde.analysis.response import Drive, step_response
+from jfde.analysis.laplace import hyperbola
+from jfde.analysis.response import Drive
 from jfde.analysis.transfer import s
 from jfde.cli.measured.records import Record
 from jfde.fitting.noise import Readings, running_median
 from jfde.support import memory
 
 Response = Callable[[Any], Any]
-"""A law as a function of numbers s, or of `jfde.s`."""
+"""A law as a function of numbers s, of `jfde.s`, or of anything else that has powers."""
 
 Predictor = Callable[[Response], np.ndarray]
 """From a law to a table like a record's values."""
@@ -34,23 +35,43 @@ def predictor(record: Record, xs: np.ndarray, unit: float) -> Predictor:
         memory.check(_BYTES_PER_SAMPLE * last, memory.MAX_BYTES, "So many rows", "Thin the file.")
         drive = Drive(knots[:last] / unit, loads[:last], False, xs / unit)
         return lambda law: drive.response(law(s).ratio)[:, None]
-    if len(xs) <= _MOST_TIMES:
-        return lambda law: step_response(law(s).ratio, xs / unit)[:, None]
-    return _interpolating(xs / unit)
+    ts = xs / unit
+    positive = _on_contours(ts[ts > 0]) if len(xs) <= _MOST_TIMES else _interpolating(ts[ts > 0])
+
+    def predict(law: Response) -> np.ndarray:
+        values = np.full(len(ts), law(np.float64(np.inf)) if np.any(ts == 0) else 0.0)
+        values[ts > 0] = positive(law)
+        return values[:, None]
+
+    return predict
+
+
+@dataclasses.dataclass(frozen=True)
+class _Grid:
+    """The points s = node / t, whose powers take few exponentials."""
+
+    ts: np.ndarray
+    nodes: np.ndarray
+
+    def __pow__(self, order: float) -> np.ndarray:
+        return np.outer(self.ts**-order, self.nodes**order)
+
+
+def _on_contours(ts: np.ndarray) -> Predictor:
+    """The step response at positive times. These laws are passive and have no inertia, so the
+    contour takes in all their poles, and they need not be expanded to look for others."""
+    nodes, weights = hyperbola(0)
+    grid, weights = _Grid(ts, nodes), weights * np.exp(nodes) / nodes
+    return lambda law: (law(grid) @ weights).real
 
 
 def _interpolating(ts: np.ndarray) -> Predictor:
     """A step response is so smooth in log t that a spline holds it to 1e-9."""
     from scipy.interpolate import CubicSpline
 
-    grid = np.geomspace(ts[ts > 0].min(), ts.max(), _MOST_TIMES)
-    logs = np.log(np.maximum(ts, grid[0]))
-
-    def predict(law: Response) -> np.ndarray:
-        values = step_response(law(s).ratio, np.r_[0, grid])
-        return np.where(ts > 0, CubicSpline(np.log(grid), values[1:])(logs), values[0])[:, None]
-
-    return predict
+    knots = np.geomspace(ts.min(), ts.max(), _MOST_TIMES)
+    exact = _on_contours(knots)
+    return lambda law: CubicSpline(np.log(knots), exact(law))(np.log(ts))
 
 
 def time_range(records: list[Record]) -> tuple[float, float]:

@@ -37,7 +37,7 @@ _LINEAR = {  # all other sizes are searched as logarithms
 class Law:
     name: str
     formula: str
-    at: Callable[[Params, Any], Any]  # for numbers s, or for `jfde.s`
+    at: Callable[[Params, Any], Any]  # it takes only powers of s
     in_unit: Callable[[Params, float], Params]  # the same law, once that unit of time counts as 1
     amplitudes: dict[str, int]  # the power of a factor on the law that each of these takes
     shapes: Callable[[np.ndarray], Iterator[Params]] | None  # to start from, for these crossovers
@@ -164,7 +164,9 @@ _NAMED = [
     Law(
         "relaxation",
         "D^alpha y = -(y - y_inf) / tau^alpha, y(0) = y0",
-        lambda p, s: p["y0"] + (p["y_inf"] - p["y0"]) / (1 + (p["tau"] * s) ** p["alpha"]),
+        lambda p, s: (
+            p["y0"] + (p["y_inf"] - p["y0"]) / (1 + p["tau"] ** p["alpha"] * s ** p["alpha"])
+        ),
         lambda p, unit: p | {"tau": p["tau"] / unit},
         {"y0": 1, "y_inf": 1},
         _relaxation_shapes,
@@ -172,7 +174,7 @@ _NAMED = [
     Law(
         "creep",
         "J(t) = t / eta + t^alpha / (G Gamma(1 + alpha))",
-        lambda p, s: 1 / (p["1/eta"] / s + p["1/G"] / s ** p["alpha"]),
+        lambda p, s: 1 / (p["1/eta"] / s**1 + p["1/G"] / s ** p["alpha"]),
         lambda p, unit: (
             p | {"1/G": p["1/G"] * math.pow(unit, p["alpha"]), "1/eta": p["1/eta"] * unit}
         ),

@@ -50,7 +50,8 @@ def assign_roles(table: Table, arguments: argparse.Namespace) -> Roles:
     if _is_spectrum(table, arguments):
         if drive:
             raise ValueError("--input is a history in time, so it does not suit a spectrum.")
-        frequency = time[0] if time else _frequency_column(table, taken)
+        free = [i for i in table.numeric if i not in taken and not any(table.names)]
+        frequency = (time or free or [_frequency_column(table, taken)])[0]  # first, by custom
         parts = spectra.chosen_parts(table, values, taken | {frequency})
         return Roles("impedance", frequency, parts.columns, sigmas, None, parts.form)
     if arguments.test == "oscillation" or (arguments.test is None and _is_sweep(table, time)):
