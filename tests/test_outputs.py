@@ -92,7 +92,9 @@ def test_tolerance_out_of_reach():
 
 def test_tolerance_explains_itself_under_jit():
     with pytest.raises(TypeError, match="do not work under jit"):
-        jax.jit(lambda a: jfde.solve(jfde.Problem(a, 1, 1), 20, rtol=1e-3).ys)(0.5)
+        jax.jit(lambda a: jfde.solve(jfde.Problem(a, 1, 1), 20, rtol=1e-3, method=jfde.IMEX(1)).ys)(
+            0.5
+        )
 
 
 def test_progress(capfd):
