@@ -86,11 +86,7 @@ def learnt(
     """
     residuals = linearised(vector)[0]
     if readings.are_exact(residuals):
-        level = _EXACT * np.sqrt(np.mean((readings.values / readings.deviations) ** 2))
-        deviance = 2 * np.sum(np.log(level * readings.deviations[np.concatenate(readings.series)]))
-        return vector, Noise(
-            [Spread(0, 0, 0)], *[readings.deviations] * 2, np.zeros(0, int), deviance
-        )
+        return vector, _no_noise(readings)
 
     def settled(vector: np.ndarray, keeps_shape: bool) -> tuple[np.ndarray, Noise]:
         deviations = readings.deviations
@@ -116,6 +112,14 @@ def learnt(
     residuals = linearised(vector)[0]
     seen = _noise(readings, residuals, residuals, False)
     return vector, kept._replace(spreads=seen.spreads, scatter=seen.scatter)
+
+
+def _no_noise(readings: Readings) -> Noise:
+    """All exact fits get one deviance, so that the simplest law wins."""
+    deviations = readings.deviations
+    level = _EXACT * np.sqrt(np.mean((readings.values / deviations) ** 2))
+    deviance = 2 * np.sum(np.log(level * deviations[np.concatenate(readings.series)]))
+    return Noise([Spread(0, 0, 0)], deviations, deviations, np.zeros(0, int), deviance)
 
 
 def _is_smooth(readings: Readings, scaled: np.ndarray) -> bool:
@@ -250,7 +254,7 @@ def contradictions(readings: Readings, residuals: np.ndarray) -> list[str]:
         )
         if best.deviance < assumed.deviance - _PLAIN * _redundancy(readings, own, best, residuals):
             found, assumed = ["a noise of another shape than the weights"], best
-        outliers += np.count_nonzero(assumed.outlying)
+        outliers += int(assumed.outlying.sum())
         scaled[own] = np.where(assumed.outlying, 0, residuals[own] / assumed.deviations)
     levels = [np.std(residuals[own] / readings.deviations[own]) for own in _groups(readings)]
     if max(levels) > 4 * min(levels):

@@ -1,5 +1,6 @@
 """A basis for the inputs that a derivative moves."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,16 +36,16 @@ def relative_size(inputs: Any, changes: Any) -> Array:
 def generic_changes(inputs: Any) -> Any:
     """Two changes of all inputs, along a new first axis: one of typical size, and one in proportion
     to each. An input that drowns among the others in one shows in the other."""
-    leaves, structure = jax.tree.flatten(inputs)
+    seeds = itertools.count()
 
-    def changes(seed: int, leaf: Array) -> Array:
+    def changes(leaf: Array) -> Array:
         sizes = jnp.stack([typical(leaf), lax.stop_gradient(jnp.nan_to_num(abs(leaf), posinf=0))])
-        real, imaginary = irregular((2, *sizes.shape), seed)
+        real, imaginary = irregular((2, *sizes.shape), next(seeds))
         return (sizes * (real + 1j * imaginary if jnp.iscomplexobj(leaf) else real)).astype(
             leaf.dtype
         )
 
-    return structure.unflatten(changes(*pair) for pair in enumerate(leaves))
+    return jax.tree.map(changes, inputs)
 
 
 class Directions:

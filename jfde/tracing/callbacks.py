@@ -48,7 +48,7 @@ def _is_simple(value: Any) -> bool:
 def _key(value: Any) -> Hashable:
     """Mutable objects and globals are read when the callback runs, so their identity is enough."""
     if isinstance(value, _PLAIN):
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if not _is_simple(value):
         return id(value)
     held = [*(value.__defaults__ or ()), *(cell.cell_contents for cell in value.__closure__ or ())]

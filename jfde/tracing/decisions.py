@@ -21,6 +21,7 @@ from jfde.tracing.replay import Slots, run_operations
 from jfde.tracing.traced import trace
 
 _MOST_CENTRES = 128  # more differences t - c than this at once are a grid in space, and not pulses
+_UNREAD = Source.STATE | Source.ITERATED  # in the test of a while loop
 _TURNS = 256  # of a while loop that have rows of their own; all later ones share the last
 
 Chooser = Callable[[Operation, Sources], Rule | None]
@@ -28,8 +29,9 @@ Chooser = Callable[[Operation, Sources], Rule | None]
 
 class _Step(NamedTuple):
     operation: Operation
-    rule: Rule | None  # None if it takes no decision, inside or itself
-    size: int  # the number of its decisions
+    rule: Rule | None  # if it takes a decision itself
+    scripts: tuple["_Script", ...]  # of its bodies
+    size: int  # the number of decisions in either
 
 
 class _Script(NamedTuple):
@@ -143,10 +145,10 @@ def _script(body: Body, sources: Sources, choose: Chooser) -> _Script:
     def step(operation: Operation) -> _Step:
         if not operation.bodies:
             rule = choose(operation, sources)
-            return _Step(operation, rule, operation.types[0].size if rule else 0)
+            return _Step(operation, rule, (), operation.types[0].size if rule else 0)
         inner = tuple(_script(each, sources, choose) for each in operation.bodies)
         size = sum(script.size for script in inner) * _repeats(operation, sources)
-        return _Step(operation, _Nested(inner) if size else None, size)
+        return _Step(operation, None, inner, size)
 
     return _Script(body.inputs, tuple(map(step, body.operations)), body.outputs)
 
@@ -160,18 +162,14 @@ def _repeats(operation: Operation, sources: Sources) -> int:
     return operation.params["options"]["length"]
 
 
-_UNREAD = Source.STATE | Source.ITERATED
-
-
 def _run(script: _Script, constants: Slots, forced: Array, *values: Any) -> Decided:
     slots = constants | dict(zip(script.inputs, values, strict=True))
     found, start = [Decided([], forced[:0], forced[:0])], 0
-    for operation, rule, size in script.steps:
-        if rule is None:
+    for operation, rule, scripts, size in script.steps:
+        if not size:
             run_operations([operation], slots, {})
             continue
-        if isinstance(rule, _Nested):
-            rule = functools.partial(rule, constants)
+        rule = rule or functools.partial(_nested, scripts, constants)
         found.append(
             rule(operation, forced[start : start + size], *map(slots.get, operation.inputs))
         )
@@ -186,22 +184,21 @@ def _joined(results: list[Any], parts: Sequence[Decided]) -> Decided:
     return Decided(results, outcomes, margins)
 
 
-class _Nested(NamedTuple):
+def _nested(
+    scripts: tuple[_Script, ...],
+    constants: Slots,
+    operation: Operation,
+    forced: Array,
+    *values: Any,
+) -> Decided:
     """The rule for a branch or a loop."""
+    ends = np.cumsum([script.size for script in scripts])
 
-    scripts: tuple[_Script, ...]
+    def body(script: _Script, end: int) -> Callable[..., Decided]:
+        return lambda row, *xs: _run(script, constants, row[end - script.size : end], *xs)
 
-    def __call__(self, constants: Slots, operation: Operation, forced: Array, *values: Any) -> Any:
-        sizes = np.cumsum([script.size for script in self.scripts])
-
-        def body(index: int) -> Callable[..., Decided]:
-            script = self.scripts[index]
-            own = slice(sizes[index] - script.size, sizes[index])
-            return lambda row, *xs: _run(script, constants, row[own], *xs)
-
-        bodies = [body(index) for index in range(len(sizes))]
-        rows = forced.reshape(-1, sizes[-1])
-        return _CONTROL[operation.name](bodies, rows, list(values), operation.params)
+    bodies, rows = list(map(body, scripts, ends)), forced.reshape(-1, ends[-1])
+    return _CONTROL[operation.name](bodies, rows, list(values), operation.params)
 
 
 def _cond(branches: Sequence[Any], rows: Array, values: list[Any], params: Any) -> Decided:

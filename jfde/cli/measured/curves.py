@@ -138,7 +138,7 @@ def _readings(records: list[Record], weights: str, is_complex: bool) -> Readings
     deviations = np.concatenate(
         [_deviations(r, kind, weights == "auto", is_complex).ravel() for r in records]
     )
-    places, series, start = np.arange(len(values)), [], 0
+    places, series, start = np.arange(len(values)), list[np.ndarray](), 0
     for record in records:
         own = start + np.arange(record.ys.size).reshape(record.ys.shape)
         series, start = series + list(own[np.argsort(record.xs, kind="stable")].T), start + own.size

@@ -84,7 +84,8 @@ def read_record(path: Path, arguments: argparse.Namespace) -> Record:
     record.notes += [
         f"The cells of column {table.label(i)} carry the unit {table.suffixes[i]}"
         + (", and are converted from percent." if table.suffixes[i] == "%" else ".")
-        for i in sorted({roles.time, *roles.values, roles.input} & set(table.suffixes))
+        for i in table.suffixes
+        if i in (roles.time, *roles.values, roles.input)
     ]
     if record.test == "impedance":
         _to_impedance(record, table, roles, arguments.form)

@@ -30,7 +30,7 @@ def report_of(records: list[Record], weights: str, ranking: list[Calibration]) -
     if fit.misfit.sample.readings.partners[0]:  # rows are complex numbers
         residuals, ys = np.linalg.norm([residuals, ys], axis=-1)
     relative = abs(residuals[ys != 0] / ys[ys != 0])
-    report = {
+    report: dict[str, Any] = {
         "model": fit.name,
         "test": records[0].test,
         "success": fit.success,

@@ -1,5 +1,6 @@
 """Starting values that the data suggest."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -75,9 +76,7 @@ def _balanced(law: Law, shape: Params, sample: Sample) -> tuple[float, Params]:
 
     assert isinstance(law.network, Junction)
     parts, target = law.network.parts, sample.weights * sample.values
-    curves = np.stack(
-        [sample.weighted(lambda s, part=part: part.at(shape, s)) for part in parts], 1
-    )  # type: ignore[misc]
+    curves = np.stack([sample.weighted(functools.partial(part.at, shape)) for part in parts], 1)
     norms = np.linalg.norm(curves, axis=0)
     if not np.isfinite(curves).all():
         return np.inf, shape

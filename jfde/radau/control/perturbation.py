@@ -5,7 +5,6 @@ vary, and a large system has none to hand. The linearised equation does. An osci
 not grow is let go after a while, since stepping over it is what an implicit method is for.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -51,7 +50,7 @@ class Perturbation(NamedTuple):
         stages: Stages,
         solved: Array,
         inverse: IterationMatrix,
-        load: Callable[[Array], Array],
+        load: Array,
         extent: tuple[Array, Array],
         accuracy: Array,
     ) -> Array:
@@ -67,7 +66,7 @@ class Perturbation(NamedTuple):
             own = [] if stages.lagged is None else [stages.lagged.weights @ x]
             return stages.imbalance(x, rates(x, *own))
 
-        right = stages.scale * rates(*known) - load(self.amplitudes)
+        right = stages.scale * rates(*known) - load
         found = solve_linear(inverse, accuracy, stages.dynamics.is_dense, matvec, right)
         is_usable = jnp.all(jnp.isfinite(found)) & (self.peak < jnp.finfo(found.dtype).max ** 0.3)
         return jnp.where(is_usable, found, 0)

@@ -154,18 +154,18 @@ def _impulse_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     zeros = _impulse(*primals)
 
     def forward(known: Any, lateness: Array) -> Array:
-        return _over_flips(*known, lambda total, j, fall: total + fall * lateness[j], None)
+        return _over_flips(known, lambda total, j, fall: total + fall * lateness[j], None)
 
     def backward(known: Any, weights: Array) -> Array:
         start = jnp.zeros_like(known[1])
-        return _over_flips(*known, lambda sums, j, fall: sums.at[j].set(fall @ weights), start)
+        return _over_flips(known, lambda sums, j, fall: sums.at[j].set(fall @ weights), start)
 
     return zeros, linear_map(forward, backward, lax.stop_gradient(primals[:3]), tangents[3], zeros)
 
 
-def _over_flips(
-    rate: Partial, before: Array, after: Array, visit: Callable[..., Array], start: Array | None
-) -> Array:
+def _over_flips(known: Any, visit: Callable[..., Array], start: Array | None) -> Array:
+    rate, before, after = known
+
     def pending(mixture: Array) -> Array:
         return (mixture != after) & ~jnp.isnan(after) & ~jnp.isnan(mixture)
 

@@ -44,7 +44,8 @@ def disagreement(dynamics: Dynamics, fine: Values, coarse: Values, known: Array)
     of_values = jnp.any(excesses > 1)
     if dynamics.settings.differentiated:
         counted &= ~_near_stop(dynamics, fine) & ~_near_stop(dynamics, coarse)
-        excesses = jnp.maximum(excesses, _in_tangents(dynamics, fine, *tangent_of(moving), counted))
+        new, old = tangent_of(moving)
+        excesses = jnp.maximum(excesses, _in_tangents(dynamics, fine, new, old, counted))
     first = jnp.min(jnp.where(excesses > 1, times, jnp.inf))
     return Disagreement(jnp.max(excesses), first, of_values, jnp.max(gaps), jnp.max(seen.peak))
 

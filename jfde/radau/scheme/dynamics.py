@@ -98,7 +98,7 @@ class Dynamics(eqx.Module):
     kinds: Array  # of those: JUMP, or an index into `resets`
     resets: tuple[Reading | None, ...]
     watched: tuple[Trigger, ...]
-    delays: Array | None
+    delays: Any  # an array, or None
     history: Reading | None
 
     def __init__(self, settings: Settings, task: Inputs) -> None:

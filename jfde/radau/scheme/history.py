@@ -75,11 +75,13 @@ class Derivative(NamedTuple):
             alpha, weights * jnp.where(np.arange(len(modes.rates)), 1, tail), inverse_power(alpha)
         )
 
-    def load(self, table: Array, amplitudes: Array) -> Array:
-        """What the past adds to the derivative at each stage; `amplitudes` is (d, modes)."""
+    def load(self, table: Array, amplitudes: Array, step: Array) -> Array:
+        """What the past adds to the equations of a `step`; `amplitudes` is (d, modes)."""
         if len(self.weights) == 1:
-            return combine(_ON_MODE, _over_modes(table, self.weights[0] * amplitudes))
-        return jnp.sum((_ON_MODE @ table)[:, None] * self.weights * amplitudes, axis=-1)
+            past = combine(_ON_MODE, _over_modes(table, self.weights[0] * amplitudes))
+        else:
+            past = jnp.sum((_ON_MODE @ table)[:, None] * self.weights * amplitudes, axis=-1)
+        return step**self.alpha * past
 
 
 def derivative_now(alpha: Array, modes: Modes, amplitudes: Array) -> Array:

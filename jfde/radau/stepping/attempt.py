@@ -1,7 +1,6 @@
 """Trying one step: where it ends, its stages, and its error."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.numerics import blocks
-from jfde.radau.control import growth
-from jfde.radau.control.error_norm import ErrorNorm, step_sizes
+from jfde.radau.control.error_norm import ErrorNorm
 from jfde.radau.control.estimate import FEWEST_STEPS, Defects
-from jfde.radau.control.tangents import allowed_in_tangents, tangent_of, worst
+from jfde.radau.control.tangents import tangent_of
 from jfde.radau.discontinuities import saltation, stops
 from jfde.radau.discontinuities.branches import Locked
 from jfde.radau.newton.iteration import NewtonState, implicit, solve_stages
@@ -24,10 +22,10 @@ from jfde.radau.scheme.lagged import Lagged, arguments_at
 from jfde.radau.scheme.stages import RightSide, Stages
 from jfde.radau.scheme.tableau import IMPULSE, KNOTS, NODES
 from jfde.radau.stepping.state import Controller, LoopState, SolutionState
+from jfde.radau.stepping.trial import Trial
 from jfde.support.precision import roundoff
 
 _NEWTON_SHARE = 0.01  # of the tolerance; the estimate of a step's error is far above the truth
-_TANGENT_SHARE = 3.0
 
 Clock = Callable[[Any], Array]
 """From fractions of a step to the times at which f is read."""
@@ -89,40 +87,19 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
     root = _solved(fixed, controller, norm, weight, extent.is_empty)
     increments = solved = jnp.where(root.converged & ~extent.is_empty, root.base + root.step, 0)
     if dynamics.settings.differentiated:
-        increments = implicit(stages, solved, root.inverse, _accuracy(dynamics, state.strictness))
+        increments = implicit(stages, solved, root.inverse, norm.rtol + 64 * roundoff())
         increments = jnp.where(extent.is_empty, _tangent_line(dynamics, path), increments)
-    is_measured = dynamics.settings.differentiated and tangent_error is None
-    defects = Defects.of(*((stages, increments) if is_measured else (fixed, solved)), times)
-
-    def measured(defects: Defects) -> tuple[Array, Array | None]:
-        estimate = defects.estimate(fixed.scale, root.inverse, elapsed > 0)
-        return estimate, defects.noise(fixed.scale, root.inverse)
-
-    estimate, noise = measured(lax.stop_gradient(defects))
-    allowed, tangent_noise = norm.allowed(solved) + _or_zero(noise), None
-    if is_measured:
-        own = tangent_of(defects)
-        own_estimate, tangent_noise = measured(own)
-        own_allowed = _allowed_in_tangents(dynamics, state, own, elapsed + h)
-        tangent_error = weight * worst(jnp.max(own_estimate / (own_allowed + tangent_noise)))
-    resolution = growth.resolution(fixed.dynamics, state.strictness)
-    perturbed, perturbation_error = None, jnp.zeros(())
-    if state.perturbation is not None:
-        load = functools.partial(
-            _load, fixed.dynamics, fixed.derivative, h, lax.stop_gradient(table)
-        )
-        where = (lax.stop_gradient(times(NODES)), h)
-        perturbed = state.perturbation.increments(
-            fixed, solved, root.inverse, load, where, resolution
-        )
-        loosest = jnp.where(controller.offset > 0, 0.03, jnp.inf)
-        own_resolution = jnp.minimum(resolution / weight, loosest)
-        perturbation_error = state.perturbation.error(dynamics, perturbed, h, own_resolution)
-    # An oscillation that the first step of a stretch misses never shows again.
-    is_rough = (controller.offset == 0) & jnp.any(estimate > allowed)
-    slowest = jnp.where(is_rough, -40 / controller.reach, 1 / fixed.dynamics.span)
+    trial = Trial(state, fixed, solved, root.inverse, h, elapsed, weight)
+    if dynamics.settings.differentiated and tangent_error is None:
+        defects = Defects.of(stages, increments, times)
+        of_tangents = trial.of_tangents(tangent_of(defects))
+    else:
+        defects = Defects.of(fixed, solved, times)
+        of_tangents = (jnp.zeros(()) if tangent_error is None else tangent_error), None
+    estimate, noise = trial.measured(lax.stop_gradient(defects))
+    excess = jnp.max(estimate / (norm.allowed(solved) + (0 if noise is None else noise)))
+    of_perturbation, perturbed = trial.of_perturbation(*lax.stop_gradient((table, times(NODES))))
     alpha, (rtol, atol), size = fixed.derivative.alpha, dynamics.tolerance, abs(fixed.start)
-    longest = growth.time_scale(root.inverse.jacobian, alpha[-1], fixed.scale[-1], h, slowest)
     length = jnp.where(extent.is_empty, 0, extent.h)
     return Attempt(
         extent=extent,
@@ -133,20 +110,14 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         finite=root.finite,
         in_range=jnp.array(True) if dynamics.order is None else jnp.all((alpha > 0) & (alpha <= 1)),
         remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
-        errors=Errors(
-            weight * jnp.max(estimate / allowed), _or_zero(tangent_error), perturbation_error
-        ),
+        errors=Errors(weight * excess, of_tangents[0], of_perturbation),
         estimate=weight * jnp.max(estimate),
-        noises=(noise, tangent_noise),
+        noises=(noise, of_tangents[1]),
         perturbed=perturbed,
-        longest=jnp.where(jnp.any(solved != 0), longest * growth.reach(resolution), jnp.inf),
+        longest=trial.longest(is_rough=excess > 1),
         too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
         too_stiff=~root.converged & (root.stiffness > 30),
     )
-
-
-def _or_zero(x: Array | None) -> Array:
-    return jnp.zeros(()) if x is None else x
 
 
 def _extent(dynamics: Dynamics, state: LoopState) -> Extent:
@@ -169,12 +140,6 @@ def _extent(dynamics: Dynamics, state: LoopState) -> Extent:
     return Extent(jnp.where(is_empty, shortest, h), stop, lands, is_empty, h <= 1.05 * shortest)
 
 
-def _load(
-    dynamics: Dynamics, derivative: Derivative, h: Array, table: Array, amplitudes: Array
-) -> Array:
-    return (h / dynamics.span) ** derivative.alpha * derivative.load(table, amplitudes)
-
-
 def _stages(
     dynamics: Dynamics, path: SolutionState, h: Array, times: Clock, table: Array
 ) -> Stages:
@@ -194,7 +159,7 @@ def _stages(
         path.u,
         derivative,
         h**derivative.alpha,
-        _load(dynamics, derivative, h, table, path.amplitudes),
+        derivative.load(table, path.amplitudes, h / dynamics.span),
         jax.vmap(force.context)(nodes),
         None if path.past is None else Lagged.of(dynamics, path.past, nodes, h, path.u),
     )
@@ -246,19 +211,3 @@ def _solved(
     share = _NEWTON_SHARE / jnp.maximum(weight, least)
     stubborn = ((controller.offset == 0) | (controller.rejections > 1)) & ~is_empty
     return solve_stages(stages, controller.guess, lambda x: norm.allowed(x, share), stubborn)
-
-
-def _accuracy(dynamics: Dynamics, strictness: Array) -> Array:
-    """To which the linear equations of a tangent are solved."""
-    return strictness * dynamics.tolerance.rtol + 64 * roundoff()
-
-
-def _allowed_in_tangents(
-    dynamics: Dynamics, state: LoopState, own: Defects, elapsed: Array
-) -> Array:
-    assert state.tangent_magnitudes is not None
-    sizes = step_sizes(dynamics.state_map, own.start, own.increments)
-    tolerated, rounding = allowed_in_tangents(
-        dynamics, sizes, state.tangent_magnitudes, state.magnitudes, elapsed
-    )
-    return _TANGENT_SHARE * state.strictness * tolerated + rounding
