@@ -14,7 +14,7 @@ import jfde
 from benchmarks.harness import against, duration, in_process, table, target_table
 from jfde.cli.measured.calibration import calibrate
 from jfde.cli.measured.curves import predictor
-from jfde.cli.measured.records import Record
+from jfde.cli.measured.record import Record
 
 DRAWS, ALPHA = 400, 0.6
 TS = np.geomspace(1e-2, 1e3, 200)

@@ -210,6 +210,13 @@ def test_chaos_fails_where_accuracy_is_lost():
     assert error(unchecked.ys[:256], sol.ys[:256]) < 1e-6
 
 
+def test_success_means_that_two_passes_agree_within_the_tolerance_itself():
+    """Chaos widens the gap with time, so that some of these land just beyond the tolerance."""
+    for t1 in np.linspace(2, 22, 21):
+        sol = solve(Problem(1.0, [1, 1, 1], f=lorenz), t1, rtol=0, atol=1e-3)
+        assert sol.stats["error_estimate"] <= 1e-3
+
+
 def quadratic(t, y, c):
     return c[0] + c[1] * y + c[2] * y**2
 

@@ -13,7 +13,7 @@ import openpyxl
 import pytest
 
 from jfde.cli.arguments import parser
-from jfde.cli.measured.records import read_record
+from jfde.cli.measured.reading import read_record
 
 TS = [0.01, 0.5, 2.0, 30.0, 1200.5, 4000.0]
 YS = [2500.25, 1800.0, 950.5, 40.0, -3.125, -0.5]

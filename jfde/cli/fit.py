@@ -9,7 +9,8 @@ from jfde.cli.arguments import NETWORKS
 from jfde.cli.measured import laws, report
 from jfde.cli.measured.calibration import calibrate
 from jfde.cli.measured.curves import choose_weights
-from jfde.cli.measured.records import Record, is_plain, read_record
+from jfde.cli.measured.reading import read_record
+from jfde.cli.measured.record import Record, is_plain
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
         *(
             report.as_json(outcome)
             if arguments.json
-            else report.as_text(outcome, ranking[0].formula)
+            else report.as_text(outcome, ranking[0].law.formula)
         )
     )
     if arguments.plot:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jfde.fitting.assessment import Assessment
-from jfde.fitting.noise import Noise, Readings
+from jfde.fitting.noise import Noise
+from jfde.fitting.readings import Readings
 
 _CORRELATIONS = np.tanh(np.linspace(0, 2.3, 24))  # up to 0.98
 _CLEAR = 4.0  # gain in -2 log likelihood

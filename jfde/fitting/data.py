@@ -8,7 +8,7 @@ import numpy as np
 
 from jfde.equations.names import entry_names
 from jfde.equations.state import Layout, as_table
-from jfde.fitting.noise import Readings
+from jfde.fitting.readings import Readings
 from jfde.support import foreign, inputs
 
 

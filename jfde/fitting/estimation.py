@@ -17,6 +17,7 @@ from jfde.fitting.correlation import widened
 from jfde.fitting.experiments import Study
 from jfde.fitting.objective import Objective, Outcome
 from jfde.fitting.parameters import Parameters
+from jfde.fitting.readings import Readings
 from jfde.fitting.resolution import FIRST_STEPS, Resolution
 from jfde.fitting.search import Minimum
 from jfde.support.memory import TooLargeError
@@ -48,7 +49,7 @@ class Estimator:
     most_steps: int
     known_variance: bool
     progress: bool
-    readings: noises.Readings
+    readings: Readings
     factors: np.ndarray  # on the weights of the data
 
     def plain(self, resolution: Resolution) -> Estimate:

@@ -67,10 +67,11 @@ def solve(
     check_equation(problem)
     times, snapshot = checked_times(t0, t1, ts), problem.snapshot()
     steps = None if steps is None else inputs.count("steps", steps)
-    has_resolution = any(given is not None for given in (steps, ts, rtol, atol))
+    has_tolerance = rtol is not None or atol is not None
+    has_resolution = has_tolerance or steps is not None or ts is not None
     powers, chosen = request.checked_corrections(corrections), request.checked_engine(engine)
     is_paper = powers is not None or not isinstance(engine, str)
-    if steps is None and (rtol is not None or atol is not None) and not is_paper:
+    if steps is None and has_tolerance and not is_paper:
         # A fixed-step method searches for its steps, which it cannot do while being traced.
         has_resolution = not (is_staging() or is_traced((snapshot, times, rtol, atol)))
     method = chosen_method(method, snapshot, has_resolution)
@@ -87,7 +88,7 @@ def solve(
             solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
         else:
             asked = request.Request(snapshot, times, method, powers, chosen, monitor, max_bytes)
-            tolerance = None if rtol is None and atol is None else checked_tolerance(rtol, atol)
+            tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
             solution = solve_fixed(asked, steps, tolerance, max_steps)
         if throw:
             raise_on_failure(solution.result)

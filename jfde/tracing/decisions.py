@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from jfde.tracing.branching import Decided, Rule, kink, rule_for
 from jfde.tracing.dependence import Source, Sources, is_real, joint, sources_of
-from jfde.tracing.listing import Body, Opener, Operation, opens_all_calls, opens_plain_calls
+from jfde.tracing.jaxprs import Opener, opens_all_calls, opens_plain_calls
+from jfde.tracing.listing import Body, Operation
 from jfde.tracing.replay import Slots, run_operations
 from jfde.tracing.traced import trace
 

@@ -11,7 +11,6 @@ import functools
 import itertools
 import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,16 +18,20 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jfde.tracing.callbacks import with_shared_callback
+from jfde.tracing.jaxprs import (
+    FOREIGN,
+    RULED,
+    Opener,
+    in_library,
+    is_library,
+    jaxprs_in,
+    opens_users_calls,
+    parts,
+    scan_params,
+    without_references,
+)
 
-_JAX = str(Path(jax.__file__).parent / "_src")
-_LIBRARIES = (_JAX, str(Path(__file__).parents[1] / "_")[:-1])
 _BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
-_CALLS = ("jit", "remat2", "checkpoint", "closed_call", "core_call")
-_RULED = ("custom_jvp_call", "custom_vjp_call")
-_FOREIGN = ("pure_callback", "io_callback", "ffi_call", "call_hi_primitive", "unlisted")
-
-Opener = Callable[[Any], Any]
-"""Gives the jaxpr to put in place of an equation, or None."""
 
 
 class Body(NamedTuple):
@@ -66,7 +69,7 @@ class Operation:
     @property
     def is_opaque(self) -> bool:
         """Whether it runs code that the listing does not show."""
-        return self.name.startswith(_FOREIGN) or any(_jaxprs_in(tuple(self.params.values())))
+        return self.name.startswith(FOREIGN) or any(jaxprs_in(tuple(self.params.values())))
 
 
 def _bind(primitive: Any, params: dict[str, Any], *values: Any) -> list[Any]:
@@ -74,73 +77,13 @@ def _bind(primitive: Any, params: dict[str, Any], *values: Any) -> list[Any]:
     return list(result) if primitive.multiple_results else [result]
 
 
-def opens_users_calls(equation: Any) -> Any:
-    """A library's calls stay closed, as JAX keeps their traces."""
-    inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
-    return None if inner is None or _is_library(inner) else inner
-
-
-def opens_plain_calls(equation: Any) -> Any:
-    """All that have no derivative rule of their own. JAX's search in a table is known by its name,
-    and its activation functions are known to be continuous."""
-    inner = next(_jaxprs_in(tuple(equation.params.values())), None)
-    if inner is None or equation.primitive.name not in _CALLS:
-        return None
-    is_activation = _source(inner).startswith(str(Path(_JAX, "nn")))
-    is_search = equation.params.get("name") == "searchsorted" and _is_library(inner)
-    return None if is_activation or is_search else inner
-
-
-def opens_all_calls(equation: Any) -> Any:
-    """For a listing that is only inspected, since this drops derivative rules. A rule round
-    foreign code is all that makes it differentiable, and stays."""
-    if equation.primitive.name == "jit" and equation.params["name"] != "searchsorted":
-        return equation.params["jaxpr"]
-    if equation.primitive.name not in _RULED:
-        return opens_plain_calls(equation)
-    names = (name for name, _ in contents(tuple(equation.params.values())))
-    is_foreign = any(name.startswith((*_FOREIGN, "custom_vmap")) for name in names)
-    return None if is_foreign else equation.params["call_jaxpr"]
-
-
-def contents(params: Any) -> Iterator[tuple[str, list[Any]]]:
-    """The name and the result types of every equation in the jaxprs among `params`, but for the
-    inside of those that batch in a way of their own."""
-    for jaxpr in _jaxprs_in(params):
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name, [variable.aval for variable in equation.outvars]
-            if equation.primitive.name != "custom_vmap_call":
-                yield from contents(tuple(equation.params.values()))
-
-
-def _jaxprs_in(value: Any) -> Iterator[Any]:
-    if hasattr(value, "eqns"):
-        yield value
-    for part in value if isinstance(value, tuple) else ():
-        yield from _jaxprs_in(part)
-
-
 def listed(closed: Any, opens: Opener) -> tuple[Body, dict[int, Any]]:
     """The listing of a closed jaxpr, and its constants by slot."""
-    for prepare in (lambda closed: closed, _without_references):
+    for prepare in (lambda closed: closed, without_references):
         lister = _Lister(opens)
         with contextlib.suppress(Exception):  # such as a construct from another version of JAX
             return lister.body(prepare(closed)), lister.constants
     return _as_one_operation(closed)
-
-
-def _without_references(closed: Any) -> Any:
-    """The same function without mutable arrays. Those that it closes over are read now."""
-    from jax._src.state.discharge import discharge_state
-
-    is_mutable = [isinstance(c, jax.Ref) for c in closed.consts]
-    values = [c[...] if own else c for c, own in zip(closed.consts, is_mutable, strict=True)]
-
-    def with_copies(*arguments: Any) -> Any:
-        copies = [jax.new_ref(c) if own else c for c, own in zip(values, is_mutable, strict=True)]
-        return jax.core.eval_jaxpr(closed.jaxpr, copies, *arguments)
-
-    return discharge_state(jax.make_jaxpr(with_copies)(*closed.in_avals))
 
 
 def _as_one_operation(closed: Any) -> tuple[Body, dict[int, Any]]:
@@ -165,7 +108,7 @@ class _Lister:
         self._opens, self._rules, self._slots = opens, rules, itertools.count()
 
     def body(self, closed: Any) -> Body:
-        inputs = tuple(next(self._slots) for _ in _parts(closed)[1])
+        inputs = tuple(next(self._slots) for _ in parts(closed)[1])
         operations: list[Operation] = []
         outputs = self._append(closed, inputs, operations)
         return Body(inputs, tuple(operations), outputs)
@@ -173,7 +116,7 @@ class _Lister:
     def _append(
         self, closed: Any, inputs: Sequence[int], operations: list[Operation]
     ) -> tuple[int, ...]:
-        jaxpr, variables, constants = _parts(closed)
+        jaxpr, variables, constants = parts(closed)
         slots = dict(zip(variables, inputs, strict=True))
         slots |= {variable: self._constant(value, variable.aval) for variable, value in constants}
 
@@ -204,7 +147,7 @@ class _Lister:
         primitive, params = equation.primitive, with_shared_callback(equation.params)
         inner = [params.pop(name) for name in _BODIES.get(primitive.name, ())]
         if primitive.name == "scan":
-            params = _scan_params(equation)
+            params = scan_params(equation)
         given, results = (tuple(v.aval for v in vs) for vs in (equation.invars, equation.outvars))
         if any(hasattr(aval, "inner_aval") for aval in results):
             raise TypeError("Operations on a mutable reference must keep their order.")
@@ -223,12 +166,12 @@ class _Lister:
     def _identities(self, equation: Any, params: dict[str, Any]) -> Iterator[Hashable]:
         if equation.primitive.name == "jit":
             yield params["jaxpr"]
-        elif equation.primitive.name not in _RULED:
+        elif equation.primitive.name not in RULED:
             yield from map(self._identity, params.values())
         else:
             yield self._identity(params["call_jaxpr"])
-            yield _parts(params["call_jaxpr"])[0].debug_info.func_src_info
-            if self._rules and not _is_library(params["call_jaxpr"]):
+            yield parts(params["call_jaxpr"])[0].debug_info.func_src_info
+            if self._rules and not is_library(params["call_jaxpr"]):
                 yield _rule_identity(equation)
 
     def _identity(self, value: Any) -> Hashable:
@@ -240,7 +183,7 @@ class _Lister:
                 return tuple(map(self._identity, value))
             if isinstance(value, np.ndarray):
                 return value.dtype, value.shape, value.tobytes()
-            if isinstance(value, types.FunctionType) and _in_library(value.__code__.co_filename):
+            if isinstance(value, types.FunctionType) and in_library(value.__code__.co_filename):
                 cells = [cell.cell_contents for cell in value.__closure__ or ()]
                 own = [c for c in cells if c is not value]
                 return value.__code__, self._identity([own, value.__defaults__])
@@ -250,28 +193,6 @@ class _Lister:
         except Exception:
             return object()
         return value
-
-
-def _parts(closed: Any) -> tuple[Any, list[Any], list[tuple[Any, Any]]]:
-    """A jaxpr, its inputs, and its constants beside their values. Those of an open jaxpr have no
-    values, and count as inputs."""
-    jaxpr, values = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    if len(values) != len(jaxpr.constvars):
-        return jaxpr, [*jaxpr.constvars, *jaxpr.invars], []
-    return jaxpr, jaxpr.invars, list(zip(jaxpr.constvars, values, strict=True))
-
-
-def _scan_params(equation: Any) -> dict[str, Any]:
-    """A scan's settings, read off its shapes, since JAX's versions record them differently."""
-    body = equation.params["jaxpr"]
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = unstacked(equation.outvars, body.out_avals)
-    fixed = unstacked(equation.invars, body.in_avals) - carried
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    return {"fixed": fixed, "carried": carried, "options": options}
 
 
 def _jaxpr_identity(jaxpr: Any, rules: bool) -> Hashable:
@@ -310,15 +231,3 @@ def _rule_identity(equation: Any) -> Hashable:
         return _jaxpr_identity(jax.make_jaxpr(pulled_back)(*avals), rules=False)
     except Exception:  # whatever the rule raises, it must not stop a solve that never calls it
         return object()
-
-
-def _source(closed: Any) -> str:
-    return _parts(closed)[0].debug_info.func_filename or ""
-
-
-def _is_library(closed: Any) -> bool:
-    return _in_library(_source(closed))
-
-
-def _in_library(filename: str) -> bool:
-    return filename.startswith(_LIBRARIES)

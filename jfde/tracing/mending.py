@@ -15,7 +15,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jfde.tracing.dependence import Source, Sources, sources_of
-from jfde.tracing.listing import Body, Operation, contents
+from jfde.tracing.jaxprs import contents
+from jfde.tracing.listing import Body, Operation
 
 Call = Callable[..., list[Any]]
 Push = Callable[[Call, list[Array], list[Array]], list[Any]]

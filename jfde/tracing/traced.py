@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jfde.tracing.context import is_traced
-from jfde.tracing.listing import Body, Opener, contents, listed, opens_users_calls
+from jfde.tracing.jaxprs import Opener, contents, opens_users_calls
+from jfde.tracing.listing import Body, listed
 from jfde.tracing.mending import mended
 from jfde.tracing.replay import Slots, Substitutes, run_body
 

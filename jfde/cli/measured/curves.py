@@ -9,8 +9,8 @@ import numpy as np
 from jfde.analysis.laplace import hyperbola
 from jfde.analysis.response import Drive
 from jfde.analysis.transfer import s
-from jfde.cli.measured.records import Record
-from jfde.fitting.noise import Readings, running_median
+from jfde.cli.measured.record import Record
+from jfde.fitting.readings import Readings, running_median
 from jfde.support import memory
 
 Response = Callable[[Any], Any]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jfde.cli.measured.calibration import Calibration
 from jfde.cli.measured.curves import predictor
-from jfde.cli.measured.records import Record, reasons
+from jfde.cli.measured.record import Record, reasons
 from jfde.cli.terminal import printable
 from jfde.fitting.noise import Noise, described
 from jfde.support import drawing
@@ -31,7 +31,7 @@ def report_of(records: list[Record], weights: str, ranking: list[Calibration]) -
         residuals, ys = np.linalg.norm([residuals, ys], axis=-1)
     relative = abs(residuals[ys != 0] / ys[ys != 0])
     report: dict[str, Any] = {
-        "model": fit.name,
+        "model": fit.law.name,
         "test": records[0].test,
         "success": fit.success,
         "params": {key: value for key, (value, _) in fit.estimates.items()},
@@ -52,7 +52,9 @@ def report_of(records: list[Record], weights: str, ranking: list[Calibration]) -
         report["noise"] = _noise(records, fit, fit.noise)
         report["notes"].append(described(fit.noise, fit.found.neighbours))
     if len(ranking) > 1:
-        report["ranking"] = [{"model": c.name, "bic": c.bic, "success": c.success} for c in ranking]
+        report["ranking"] = [
+            {"model": c.law.name, "bic": c.bic, "success": c.success} for c in ranking
+        ]
     return report
 
 
@@ -111,7 +113,7 @@ def _ranking(rows: list[dict[str, Any]]) -> Iterator[str]:
 
 def draw(records: list[Record], weights: str, fit: Calibration, path: str) -> None:
     estimates = [f"{key} = {x:.4g} \u00b1 {error:.2g}" for key, (x, error) in fit.estimates.items()]
-    note = "\n".join([fit.name, *estimates])
+    note = "\n".join([fit.law.name, *estimates])
     if records[0].test == "impedance":
         drawing.spectra([_spectrum(record, fit) for record in records], note, path)
         return

@@ -174,7 +174,8 @@ def _over_flips(known: Any, visit: Callable[..., Array], start: Array | None) ->
         j = jnp.argmax(pending(mixture))
         mixture = mixture.at[j].set(after[j])
         new = rate(mixture)
-        return mixture, new, visit(total, j, old - new)
+        # A branch that is not defined past its end is taken to join the next one.
+        return mixture, new, visit(total, j, jnp.where(jnp.isfinite(old - new), old - new, 0))
 
     first = rate(before)
     loop = (before, first, jnp.zeros_like(first) if start is None else start)
