@@ -201,3 +201,11 @@ def test_a_switch_on_the_state_just_after_a_step_has_begun():
     for level, rtol in zip(rng.uniform(0.1, 3.9, 300), 10 ** rng.uniform(-9, -4, 300), strict=True):
         final = solve(Problem(1.0, 0, f=problem.f, args=level), [4], rtol=rtol).ys[0]
         assert final == pytest.approx(12 - 2 * level, rel=rtol)
+
+
+def test_a_switch_that_stops_the_solution_at_zero():
+    def emptying(t, y, rate):
+        return jnp.where(y > 0, -rate, 0.0)
+
+    for rate, rtol in zip(np.linspace(0.3, 3, 20), np.geomspace(1e-9, 1e-3, 20), strict=True):
+        assert abs(solve(Problem(1.0, 1, f=emptying, args=rate), [4.2], rtol=rtol).ys[0]) < 1e-13

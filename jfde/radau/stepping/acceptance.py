@@ -27,15 +27,14 @@ class StepResult(NamedTuple):
 
 def decide(dynamics: Dynamics, state: LoopState, tried: Attempt) -> StepResult:
     extent, errors = tried.extent, tried.errors
-    own = jnp.maximum(errors.values, errors.tangents)
-    error = jnp.maximum(own, errors.perturbation)
+    error = jnp.maximum(jnp.maximum(errors.values, errors.tangents), errors.perturbation)
     sound = tried.converged & tried.in_range & tried.remembered & (extent.h <= tried.longest)
     passes = (error <= 1) | (extent.is_shortest & jnp.isfinite(errors.tangents))
     accepted = state.is_running & (extent.is_empty | (sound & passes))
     advances = accepted & ~extent.is_empty
     cut, switches = _cut(dynamics, state, tried)
     cut, switches = cut._replace(fired=cut.fired & accepted), switches & advances
-    forced = advances & (own > 1) & (state.controller.offset > 0)
+    forced = advances & extent.is_shortest & (state.controller.offset > 0)
     lands = accepted & extent.lands & ~jnp.any(cut.fired) & ~(switches & (cut.fraction < 1))
     anchor, offset, length = cut.polynomial[:3]
     end = jnp.where(lands, extent.stop.time, anchor + (offset + length))

@@ -84,7 +84,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
     fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.t0))
     norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
     weight = _weight(controller, h, norm.rtol)
-    root = _solved(fixed, controller, norm, weight, extent.is_empty)
+    root = _solved(fixed, controller, norm, weight, extent)
     increments = solved = jnp.where(root.converged & ~extent.is_empty, root.base + root.step, 0)
     if dynamics.settings.differentiated:
         increments = implicit(stages, solved, root.inverse, norm.rtol + 64 * roundoff())
@@ -204,10 +204,16 @@ def _weight(controller: Controller, h: Array, rtol: Array) -> Array:
 
 
 def _solved(
-    stages: Stages, controller: Controller, norm: ErrorNorm, weight: Array, is_empty: Array
+    stages: Stages, controller: Controller, norm: ErrorNorm, weight: Array, extent: Extent
 ) -> NewtonState:
     # A step that counts for little may be solved roughly, but not to fewer than five digits or so.
     least = jnp.minimum(1e3 * jnp.maximum(norm.rtol, roundoff()) ** 0.8, 1)
     share = _NEWTON_SHARE / jnp.maximum(weight, least)
-    stubborn = ((controller.offset == 0) | (controller.rejections > 1)) & ~is_empty
-    return solve_stages(stages, controller.guess, lambda x: norm.allowed(x, share), stubborn)
+    stubborn = ((controller.offset == 0) | (controller.rejections > 1)) & ~extent.is_empty
+    # Across a jump of f the stages may have no exact solution, however short the step. If the
+    # next such step follows at once, the solution slides along that jump.
+    has_lasted = controller.offset > roundoff() ** 0.5 * stages.dynamics.span
+    slack = jnp.where(extent.is_shortest & has_lasted, 64 * roundoff() * norm.peak, 0)
+    return solve_stages(
+        stages, controller.guess, lambda x: norm.allowed(x, share) + slack, stubborn
+    )

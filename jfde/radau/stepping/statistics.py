@@ -70,7 +70,7 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
         Status.TOO_STIFF: tried.too_stiff & is_held_back,
         Status.BLOW_UP: stuck & _is_growing(state, tried, elapsed),
         Status.F_NOT_FINITE: stuck & ~tried.finite,
-        Status.NEWTON_FAILED: stuck,
+        Status.NEWTON_FAILED: stuck | (crawls & dynamics.unread.state),  # it slides along a jump
         Status.TOO_MANY_STEPS: (stats.attempts >= dynamics.max_steps) | crawls,
     }
     code = jnp.int32(RUNNING)
