@@ -362,7 +362,7 @@ def _family(seed):
 def _shares(seed, problems):
     """Seeds of families, with the problems for each. One with a derivative takes far longer."""
     while problems > 0:
-        count = min(problems, 500 if _family(seed).transform in TRANSFORMS[:3] else 100)
+        count = min(problems, 750 if _family(seed).transform in TRANSFORMS[:3] else 75)
         yield seed, count
         seed, problems = seed + 1, problems - count
 

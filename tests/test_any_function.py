@@ -1,5 +1,8 @@
 """Whatever runs under `jax.jit` runs as f, and what is not understood costs only time."""
 
+import signal
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,8 @@ from problems import relaxed, run_python
 
 import jfde
 from jfde import Problem, Status
+from jfde.support import interrupts
+from jfde.support.batching import when
 
 STARTS = np.array([8.3, 32.3, 70.7])
 MINUTE = 1 / 60
@@ -188,3 +193,28 @@ def test_a_tolerance_alone_works_under_transformations():
     slope = (relaxed(1.0, 0.8001, -1.0) - relaxed(1.0, 0.7999, -1.0)) / 2e-4
     assert jax.grad(final)(0.8) == pytest.approx(slope, rel=1e-4)
     assert jfde.solve(Problem(0.8, 1.0, -1.0), 1.0, rtol=1e-3).stats["windows"] > 0
+
+
+def test_ctrl_c_reaches_a_heartbeat_on_another_thread():
+    """XLA calls back from its own threads while the main one waits, as this one does."""
+    stopped = []
+
+    def beat():
+        try:
+            jax.block_until_ready(jax.jit(lambda x: (interrupts.heartbeat(), x)[1])(1.0))
+            jax.effects_barrier()
+        except (jax.errors.JaxRuntimeError, KeyboardInterrupt) as error:
+            stopped.append(repr(error))
+
+    with interrupts.interruptible():
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        thread = threading.Thread(target=beat)
+        thread.start()
+        thread.join()
+    assert "KeyboardInterrupt" in stopped[0]
+
+
+def test_a_shared_branch_changes_only_the_members_that_take_it():
+    taken = jax.vmap(lambda flag: when(flag, lambda: jnp.ones(()), jnp.zeros(())))
+    assert taken(np.array([True, False])).tolist() == [1, 0]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import differences, dosed, relaxed, since
+from problems import differences, dosed, mittag_leffler, relaxed, since
 from scipy.integrate import solve_ivp
 from scipy.special import gamma, rgamma
 
@@ -209,3 +209,15 @@ def test_a_switch_that_stops_the_solution_at_zero():
 
     for rate, rtol in zip(np.linspace(0.3, 3, 20), np.geomspace(1e-9, 1e-3, 20), strict=True):
         assert abs(solve(Problem(1.0, 1, f=emptying, args=rate), [4.2], rtol=rtol).ys[0]) < 1e-13
+
+
+def test_the_check_compares_tangents(monkeypatch):
+    """With the control of their steps slackened, only the comparison of passes is left to them."""
+    monkeypatch.setattr("jfde.radau.stepping.trial._TANGENT_SHARE", 1e7)
+
+    def final(e):
+        problem = Problem(0.9, 1, f=lambda t, y, _: e * jnp.cos(300 * t))
+        return solve(problem, [1.0], rtol=1e-9).ys[0]
+
+    right = mittag_leffler(np.array([300j]), 1.0, 1.9).real[0]
+    assert slopes(final)(0.0) == pytest.approx(right, rel=1e-9)
