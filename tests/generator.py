@@ -128,10 +128,11 @@ def problem(family, x):
         .at[firsts[:-1]]
         .set([p["share"] * d for p, d in zip(each, driven, strict=True)])
     )
+    switches = [jnp.asarray(x[name]) for name in ("on", "size") if family.switches]
     signal = family.signal and jfde.Signal(KNOTS, x["samples"], hold=family.signal == "held")
 
     def f(t, y, lagged, signal):
-        u = SWITCHES[family.switches](t, x["on"], x["size"]) if family.switches else 0.0
+        u = SWITCHES[family.switches](t, *switches) if family.switches else 0.0
         rates = [
             _rates(block, p, y[i:], lagged, i)
             for block, p, i in zip(family.blocks, each, firsts, strict=False)

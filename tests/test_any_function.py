@@ -156,6 +156,7 @@ LONG_SOLVES = {
 
 
 @pytest.mark.parametrize("name", LONG_SOLVES)
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_solve(name):
     """Each would run for many minutes. The interrupt comes once the program has been compiled."""
     code = f"""
@@ -183,6 +184,7 @@ def test_export_needs_no_callback_without_throw():
     assert exported.call(0.8) == pytest.approx(relaxed(1.0, 0.8, -1.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tolerance_alone_works_under_transformations():
     def final(alpha):
         return jfde.solve(Problem(alpha, 1.0, -1.0), 1.0, rtol=1e-4).ys[-1]

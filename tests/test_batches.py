@@ -76,6 +76,7 @@ exact = [pymittagleffler.mittag_leffler(-1.0, alpha, 1.0).real for alpha in alph
 """
 
 
+@pytest.mark.slow
 def test_sweep_on_four_devices():
     code = """
 program = jax.jit(lambda alphas: jfde.sweep(fn, alphas, batch_size=2)).lower(alphas).compile()

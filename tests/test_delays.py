@@ -82,6 +82,7 @@ def drifting(left, right):
     return Problem(lambda t, p: p[0] + p[1] * jnp.sin(3 * t), 0, -1, f, left)
 
 
+@pytest.mark.slow
 def test_a_drifting_order_and_its_derivatives():
     def solved(left, right):
         sol = solve(drifting(left, right), ts=[0.01, 1, 5], throw=False)
@@ -102,6 +103,7 @@ def driven(t, y, u):
     return u(t)
 
 
+@pytest.mark.slow
 def test_a_noisy_input():
     problem, ts = Problem(0.8, 0, -1, driven, Signal(KNOTS, NOISE)), KNOTS[::50]
     lags, bends = since(ts[:, None], KNOTS[:-1]), np.diff(np.diff(NOISE) / 0.01, prepend=0)

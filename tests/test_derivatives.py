@@ -33,6 +33,7 @@ POINT = np.array([0.6, -2.0, 1.1, 2.03, 0.7, 0.2])
     ],
     ids=["default", "march-famm-ts", "picard-corrections"],
 )
+@pytest.mark.slow
 def test_forward_reverse_and_differences_agree(options):
     loss = functools.partial(everything, **options)
     reverse = jax.jit(jax.grad(loss))(POINT)
@@ -81,6 +82,7 @@ def test_where_picard_fails():
     np.testing.assert_allclose(slope, differences(lambda x: value(x)[0], x, 1e-6), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_complex_problem_with_a_network_that_is_not_holomorphic():
     network = eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
 

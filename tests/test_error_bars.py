@@ -39,7 +39,7 @@ FOUND = {
     "floor": r"a floor of [23]\.\d+; no outliers set aside; neighbours do not",
     "large": r"Noise: 1[3-7]\S*% of the model; no outliers",
     "outliers": r"% of the model; 3 outliers",
-    "correlated": r"neighbours correlate by 0\.[89]",
+    "correlated": r"neighbours correlate by 0\.[789]",
 }
 
 

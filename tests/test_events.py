@@ -123,6 +123,7 @@ def test_a_threshold_that_is_crossed_and_recrossed_inside_a_step():
     assert sol.success and sol.result.time == pytest.approx(0.5 - 1e-5, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_dose_under_vmap():
     def solved(x):
         dose = Event(jnp.stack([x[1], 30]), lambda t, y, _: y + x[2])

@@ -74,6 +74,7 @@ def test_says_when_on_a_bound(bounds):
     assert "On a bound" in result.summary()
 
 
+@pytest.mark.slow
 def test_says_when_not_converged():
     result = jfde.fit(relaxation, {"alpha": 0.2, "lam": -30.0}, TS, YS, max_iterations=2)
     assert not result.success and "did not converge" in result.summary()
@@ -84,6 +85,7 @@ def test_says_when_the_start_fails():
         jfde.fit(relaxation, {"alpha": 0.5, "lam": 100.0}, TS, YS)
 
 
+@pytest.mark.slow
 def test_scales_from_micro_to_giga_and_parameters_that_act_as_one():
     def model(p):
         return jfde.Problem(p[0], p[1], -p[2] * p[3])
@@ -117,6 +119,7 @@ def test_a_nonlinear_system_from_one_component():
     np.testing.assert_allclose([result.params["alpha"], result.params["k"]], [0.7, 0.8], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_optax_optimiser_steps_back_from_failed_solves():
     # The first step makes lam large and positive, where the solve blows up.
     rate = optax.join_schedules([optax.constant_schedule(30.0), optax.constant_schedule(0.1)], [1])
@@ -163,6 +166,7 @@ def wave(p):
     return jfde.Problem(1.0, 1 + 0j, p["rate"] + 1j * p["frequency"])
 
 
+@pytest.mark.slow
 def test_refines_until_the_estimates_stay_and_says_when_it_may_not(capfd, monkeypatch):
     monkeypatch.setattr("jfde.fitting.estimation._QUIET_SECONDS", 0)
     ts, start = np.linspace(0.25, 10, 40), {"rate": -0.11, "frequency": 6.01}
@@ -177,6 +181,7 @@ def test_refines_until_the_estimates_stay_and_says_when_it_may_not(capfd, monkey
     assert noisy.success and 0.2 < (noisy.params["frequency"] - 6) / noisy.stderr["frequency"] < 0.5
 
 
+@pytest.mark.slow
 def test_a_later_start():
     result = jfde.fit(relaxation, START, TS + 5, YS, t0=5)
     assert result.params == pytest.approx({"alpha": 0.6, "lam": -1.5}, abs=1e-4)
@@ -216,6 +221,7 @@ def test_with_the_adaptive_method():
     assert result.params == pytest.approx({"alpha": 0.6, "lam": -1.5}, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_order_and_a_delay_together():
     def model(p):
         return jfde.delayed(p["alpha"], 1.0, p["delay"], f=lambda t, y, lagged, _: -lagged[0])
@@ -225,6 +231,7 @@ def test_an_order_and_a_delay_together():
     assert result.success and result.params == pytest.approx({"alpha": 0.8, "delay": 1}, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_dosing_schedule_with_a_reset_and_a_measured_input():
     def model(p):
         dose = jfde.Event([0.0, 1.0], lambda t, y, u: y + p["dose"])

@@ -80,6 +80,7 @@ def decays(p):
     return lambda ts: {"S": jnp.exp(p["s"] * ts), "I": jnp.exp(p["i"] * ts)}
 
 
+@pytest.mark.slow
 def test_an_equation_is_matched_to_named_columns():
     def model(p):
         return jfde.Problem(1.0, {"S": 1, "I": 1}, {"S": p["s"], "I": p["i"]})

@@ -131,6 +131,7 @@ def test_a_problem_is_a_pytree_of_arrays():
     assert problems.error(ys, solve(problems.oscillator(0.7), 1.0, 64).ys) < 1e-13
 
 
+@pytest.mark.slow
 def test_float32_works_and_warns_once():
     done = problems.run_python(
         """

@@ -129,9 +129,11 @@ def test_a_spectrum_however_it_was_saved(fit, name):
 
 
 def test_a_doubtful_spectrum_names_the_flag(fit):
-    for template in ("{f},{re},{neg}", "{f},{mod},{deg}"):
-        report = fit(rows(template), "--model", "R0-p(R1,CPE1)")
-        assert report["params"] == pytest.approx(TRUTH) and "--form" in report["warnings"][0]
+    report = fit(rows("{f},{re},{neg}"), "--model", "R0-p(R1,CPE1)")
+    assert report["params"] == pytest.approx(TRUTH) and "--form" in report["warnings"][0]
+    polar = (rows("{f},{mod},{deg}"), "--model", "R0-p(R1,CPE1)")
+    assert "may be modulus-phase. Pass --form" in fit(*polar)["warnings"][0]
+    assert fit(*polar, "--form", "modulus-phase")["params"] == pytest.approx(TRUTH)
     twice = (
         "f,Zre,Zim\n" + rows("{f},{re},{im}") + "f (Hz),Zre,Zim\n" + rows("{f},{re},{im}", 2 * Z)
     )

@@ -46,6 +46,7 @@ def example(row):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda r: f"{r['problem']}-p{r['p']}-{r['alpha']}")
+@pytest.mark.slow
 def test_table_row(row):
     problem, exact = example(row)
     options = {

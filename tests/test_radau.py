@@ -47,6 +47,7 @@ def test_stiff_system():
     assert relative_error(solve(problems.system(0.5, problems.STIFF), ts=DECADES).ys, exact) < 1e-9
 
 
+@pytest.mark.slow
 def test_oscillator():
     sol = solve(problems.oscillator(), ts=50 * DECADES)
     assert sol.ys[-1] == pytest.approx(0.5920770956, abs=1e-10)
@@ -71,6 +72,7 @@ def test_two_orders():
     assert error(solve(problem, 220).ys[-1], [1.0097684171, 2.1581264031]) < 5e-11
 
 
+@pytest.mark.slow
 def test_undamped():
     sol = solve(Problem(0.5, [1, 2, 3, 4, 5], problems.UNDAMPED), 20, rtol=1e-8)
     assert error(sol.ys[-1], problems.UNDAMPED_AT_20) < 1e-7
@@ -83,6 +85,7 @@ def test_three_orders():
     assert error(sol.ys, problems.three_orders_exact(np.asarray(sol.ts))) < 1e-7
 
 
+@pytest.mark.slow
 def test_six_terms():
     sol = solve(problems.six_terms(), 5000, rtol=1e-7)
     assert error(sol.ys, np.sqrt(2) * np.sin(sol.ts + np.pi / 4)) < 1e-6
@@ -280,6 +283,7 @@ print(sol.ys.dtype, sol.ys[-1])
 
 
 @pytest.mark.filterwarnings("ignore:jfde is working in float32")
+@pytest.mark.slow
 def test_the_precision_may_change_within_a_process():
     for wide in (True, False, True):
         with jax.enable_x64(wide):

@@ -53,6 +53,7 @@ def test_a_solution_at_rest():
     assert jax.jit(jax.grad(final))(0.0) == pytest.approx(np.cos(270), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_many_inputs_by_the_adjoint_from_few_checkpoints(monkeypatch):
     monkeypatch.setattr("jfde.radau.sensitivity.adjoint._SLOTS", (6, 6))
     rates, weights = -np.geomspace(0.1, 100, 20), np.arange(60.0).reshape(3, 20)
@@ -70,6 +71,7 @@ def test_many_inputs_by_the_adjoint_from_few_checkpoints(monkeypatch):
     assert slope == pytest.approx(expected @ np.hstack(point), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_reverse_twice():
     def final(x):
         return solve(Problem(x[0], 1, x[1]), ts=[1.0]).ys[0]

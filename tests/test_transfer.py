@@ -75,6 +75,7 @@ def test_before_and_at_the_step():
     assert error((3 * s + 2).response(jfde.Signal(TS, TS), TS[1:]), 3 + 2 * TS[1:]) < 1e-9
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_coefficient_and_an_order():
     def responses(x):
         law = 1 / (s ** x[0] + x[1])

@@ -42,6 +42,7 @@ def test_growth_from_a_seed_through_a_delay():
         assert solve(problem, [150], rtol=rtol).ys[0] == pytest.approx(right, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_growth_from_a_seed_by_parametric_resonance():
     def mathieu(t, y, args=None, xp=jnp):
         return xp.stack([y[1], -(400 + 100 * xp.cos(40 * t)) * y[0]])
@@ -77,6 +78,7 @@ def test_steps_end_on_echoes():
     assert solve(echoing(0.7), [3.5]).stats["steps"] < 110
 
 
+@pytest.mark.slow
 def test_a_jump_that_echoes_through_a_nonlinear_term():
     def final(delay):
         dose = Event([1, 2], add_one)
@@ -117,6 +119,7 @@ def test_a_switch_on_the_state():
     assert slope(1.0, 0.6) == pytest.approx(differences(exact, np.ones(1))[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_switch_on_a_delayed_value_and_a_staircase():
     def final(x):
         def f(t, y, late, _):

@@ -125,10 +125,10 @@ def network(text: str) -> Network:
 def parsed(text: str) -> Part:
     if not isinstance(text, str):
         raise TypeError(f'A network is written as a string such as "R0-p(R1,CPE1)", not {text!r}.')
-    return _Parser(text).whole()
+    return _NetworkParser(text).whole()
 
 
-class _Parser:
+class _NetworkParser:
     def __init__(self, text: str) -> None:
         self._text, self._next, self._seen = text, 0, list[Element]()
         self._tokens = [*re.finditer(r"\w+|\S|\Z", text)]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _FEWEST = 10  # readings from which a quantity gets a noise of its own
+_MOST = 32  # quantities; more are the points of one field
 EXACT = 1e-7  # of the data; residuals below that are the solver's, and not noise
 
 
@@ -31,7 +32,7 @@ class Readings(NamedTuple):
 
 
 def groups(readings: Readings) -> list[np.ndarray]:
-    is_apart = min(map(len, readings.quantities)) >= _FEWEST
+    is_apart = min(map(len, readings.quantities)) >= _FEWEST and len(readings.quantities) <= _MOST
     return readings.quantities if is_apart else [np.concatenate(readings.quantities)]
 
 

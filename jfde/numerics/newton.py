@@ -17,7 +17,7 @@ DENSE_SIZE = 128  # larger systems use GMRES and form no Jacobian
 _MAX_ITERATIONS = 100
 
 
-class _Trial(NamedTuple):
+class _DampedStep(NamedTuple):
     base: Array  # the best point so far
     step: Array  # the move from it to try next
     norm: Array  # of the residual at `base`
@@ -57,7 +57,7 @@ def dense_jacobian(matvec: Map, size: int) -> Array:
 
 
 def _iterate(residual: Map, guess: Array) -> Array:
-    def attempt(trial: _Trial) -> _Trial:
+    def attempt(trial: _DampedStep) -> _DampedStep:
         x = trial.base + trial.step
         value, jacobian = jax.linearize(residual, x)
         step, norm = -_solve(jacobian, value), jnp.max(abs(value))
@@ -68,7 +68,7 @@ def _iterate(residual: Map, guess: Array) -> Array:
         size = abs(x) + abs(guess)
         converged = jnp.all(abs(step) <= roundoff() ** 0.6 * size + 64 * roundoff() * jnp.max(size))
         accept = converged | (norm < trial.norm)
-        return _Trial(
+        return _DampedStep(
             jnp.where(accept, x, trial.base),
             jnp.where(accept, step, trial.step / 2),
             jnp.where(accept, jnp.where(is_steep, jnp.inf, norm), trial.norm),
@@ -76,11 +76,13 @@ def _iterate(residual: Map, guess: Array) -> Array:
             trial.iterations + 1,
         )
 
-    def unfinished(trial: _Trial) -> Array:
+    def unfinished(trial: _DampedStep) -> Array:
         alive = jnp.all(jnp.isfinite(trial.base + trial.step))
         return ~trial.converged & alive & (trial.iterations < _MAX_ITERATIONS)
 
-    start = _Trial(guess, jnp.zeros_like(guess), jnp.array(jnp.inf), jnp.array(False), jnp.array(0))
+    start = _DampedStep(
+        guess, jnp.zeros_like(guess), jnp.array(jnp.inf), jnp.array(False), jnp.array(0)
+    )
     end = lax.while_loop(unfinished, attempt, start)
     return jnp.where(end.converged, end.base + end.step, jnp.nan)
 

@@ -65,6 +65,10 @@ def _plausible_form(record: Record, named: str | None, in_radians: bool) -> str:
     }
     best = min(scores, key=scores.__getitem__)
     if scores[best] > min(scores[usual] / 2, scores[usual] - 0.2):
+        if named is None and scores[best] < 0.8 * scores[usual]:
+            record.warnings.append(
+                f"The values are taken for {usual}, but may be {best}. Pass --form to say which."
+            )
         return usual
     record.warnings.append(
         f"Read as {usual}, the phase does not match the slope of the modulus, so the values are "

@@ -47,7 +47,7 @@ def predictor(record: Record, xs: np.ndarray, unit: float) -> Predictor:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Grid:
+class _Contours:
     """The points s = node / t, whose powers take few exponentials."""
 
     ts: np.ndarray
@@ -61,8 +61,9 @@ def _on_contours(ts: np.ndarray) -> Predictor:
     """The step response at positive times. These laws are passive and have no inertia, so the
     contour takes in all their poles, and they need not be expanded to look for others."""
     nodes, weights = hyperbola(0)
-    grid, weights = _Grid(ts, nodes), weights * np.exp(nodes) / nodes
-    return lambda law: (law(grid) @ weights).real
+    grid, weights = _Contours(ts, nodes), weights * np.exp(nodes) / nodes
+    # Not a matrix product, whose threads cost ten times the work on a busy machine.
+    return lambda law: np.einsum("tn,n->t", law(grid), weights).real
 
 
 def _interpolating(ts: np.ndarray) -> Predictor:

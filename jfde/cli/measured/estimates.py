@@ -17,13 +17,15 @@ def physical_intervals(
     """At 95%, profiled in the parameters that are reported, since the others mix them."""
     names = misfit.parameters.names
     start, centre = (_physical(misfit, unit, x) for x in (misfit.parameters.start, vector))
-    box = Parameters(names, start, *np.transpose([laws.open_range(name) for name in names]))
+    box = Parameters(names, start, *np.transpose(list(map(laws.profile_range, names, centre))))
     with np.errstate(all="ignore"):
         found = _in_physical_terms(misfit, unit, vector, found)
         ends = intervals(
             Misfit(misfit.law, misfit.sample, box, False, unit), box, centre, found, 0.95
         )
-        low, high = (laws.reported(laws.from_vector(names, end)) for end in ends)
+        low, high = (
+            laws.reported(laws.from_vector(names, laws.opened(names, centre, end))) for end in ends
+        )
     return {key: sorted([float(low[key]), float(high[key])]) for key in low}
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jfde.analysis.network import Part, fastest_first, parsed
+from jfde.analysis.network import KINDS, Part, fastest_first, parsed
 
 Params = dict[str, Any]
 
@@ -27,6 +27,7 @@ CIRCUITS = (
     "L0-R0-p(R1,CPE1)-p(R2,CPE2)-CPE3",
 )
 _ORDERS = (0.15, 0.4, 0.65, 0.9)
+_OPEN = 14.0  # a size that may be a million times off is not bounded by the data
 _LINEAR = {  # all other sizes are searched as logarithms
     **dict.fromkeys(["E", "1/G", "1/eta"], (0.0, np.inf)),
     **dict.fromkeys(["y0", "y_inf"], (-np.inf, np.inf)),
@@ -68,8 +69,14 @@ def search_range(name: str, start: float) -> tuple[float, float]:
     return _LINEAR.get(name, (start - 40, start + 40))
 
 
-def open_range(name: str) -> tuple[float, float]:
-    return (-np.inf, np.inf) if _is_logarithmic(name) else search_range(name, 0)
+def profile_range(name: str, centre: float) -> tuple[float, float]:
+    return (centre - _OPEN, centre + _OPEN) if _is_logarithmic(name) else search_range(name, 0)
+
+
+def opened(names: list[str], centre: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The end of an interval, but infinite where it has run out of that range."""
+    is_far = np.array(list(map(_is_logarithmic, names))) & (abs(end - centre) > 0.99 * _OPEN)
+    return np.where(is_far, np.copysign(np.inf, end - centre), end)
 
 
 def typical_size(name: str, start: float) -> float:
@@ -188,7 +195,7 @@ def law_named(model: str) -> Law:
     """One of the named laws, or else a network."""
     if named := [law for law in _NAMED if law.name == model]:
         return named[0]
-    if model.replace("-", "").isalpha() and model not in ("spring", "dashpot") and model.islower():
+    if len(model) > 3 and all(word.isalpha() and word not in KINDS for word in model.split("-")):
         names = ", ".join(law.name for law in _NAMED)
         raise ValueError(f'--model {model} is not best, {names}, or a network like "R0-p(R1,C1)".')
     return _of_network(model, model, model)
