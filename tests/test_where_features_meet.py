@@ -224,3 +224,38 @@ def test_the_check_compares_tangents(monkeypatch):
 
     right = mittag_leffler(np.array([300j]), 1.0, 1.9).real[0]
     assert slopes(final)(0.0) == pytest.approx(right, rel=1e-9)
+
+
+def twin_spikes(x):
+    def spike(i):
+        return Event(lambda t, y, _: y[i] - x[i], lambda t, y, _: y.at[i].set(0))
+
+    return Problem(0.8, [0, 0], -1, lambda t, y, _: 2 + 0 * y, events=[spike(0), spike(1)])
+
+
+def stepped_history(x):
+    def f(t, y, late, args):
+        return -0.5 * late[0] + jnp.where(t < 0.5, 1.0, 0)
+
+    def history(t):
+        return jnp.where(t < -0.5 * x[1], 2.0, 1 + t)
+
+    return jfde.delayed(0.8, history, x[0], f=f, events=[Event([1.0], add_one)])
+
+
+def several_terms(x):
+    def f(t, y, args):
+        return jnp.where(t < x[0], 1.0, 0)
+
+    return jfde.multiterm([1.6, 0.5, 0], [1, 0.3, 2], (1.0, 0.0), f, events=[Event(x[1:], add_one)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [twin_spikes, stepped_history, several_terms])
+def test_other_stops_that_meet_agree_with_differences_of_the_values(model):
+    def total(x):
+        return solve(model(x), [1.7], rtol=1e-9).ys.sum()
+
+    np.testing.assert_allclose(
+        slopes(total)(np.ones(2)), differences(jax.jit(total), np.ones(2), 1e-4), 1e-5
+    )
