@@ -260,9 +260,9 @@ def _speed_of_stops(family, x, name):
     return speeds[name] * abs(slope(family, x, along)[0]) if name in speeds else 0
 
 
-def allowed(right, rtol, atol, is_derivative):
-    """The manual's rule for the tolerance."""
-    crosses = np.any(right[1:] * right[:-1] <= 0, axis=0)
+def allowed(right, between, rtol, atol, is_derivative):
+    """The manual's rule for the tolerance. `between` may show zeros that the outputs do not."""
+    crosses = np.any([np.any(y[1:] * y[:-1] <= 0, axis=0) for y in (right, between)], axis=0)
     floor = abs(right).mean(axis=0) * np.where(crosses, 1, 1e-3 * is_derivative)
     sizes = np.maximum(np.maximum(abs(right), floor), 1e-12 * abs(right).max(axis=1, keepdims=True))
     return atol + rtol * sizes
@@ -328,7 +328,10 @@ class Hunter:
         weights = np.zeros_like(right)
         weights.flat[np.argmax((right != 0) * rng.random(right.shape))] = 1
         found, code, steps = self._run(x, direction, weights, rtol, atol)
-        excess = abs(found - right) / (allowed(right, rtol, atol, is_derivative) + doubt + 1e-300)
+        between = right if is_derivative else exact(family, x | {"ts": np.geomspace(1e-6, END, 60)})
+        excess = abs(found - right) / (
+            allowed(right, between, rtol, atol, is_derivative) + doubt + 1e-300
+        )
         excess = np.max(excess if np.ndim(found) else excess[weights > 0])
         outcome = jfde.Status(int(code)).name if code else "right" if excess <= 1 else "wrong"
         return outcome, {
