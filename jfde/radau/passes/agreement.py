@@ -87,6 +87,7 @@ def _in_tangents(
     )
     if dynamics.settings.stops_move:  # what is left of two slopes cannot be as exact as either
         sizes = jnp.maximum(sizes, _CANCELLED * abs(dynamics.state_map.flat(fine[2])))
+        own = own._replace(area=jnp.where(own.crossed, _CANCELLED, 1) * own.area)
     tolerated, rounding = allowed_in_tangents(dynamics, sizes, own, seen, elapsed)
     gaps = jnp.where(counted[:, None], abs(dynamics.state_map.flat(fine[0] - coarse[0])), 0)
     excesses = jnp.max(gaps / (tolerated + 4 * rounding + _inherited(sizes, own)), axis=1)
