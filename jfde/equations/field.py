@@ -20,6 +20,10 @@ class Field(eqx.Module):
     f: Reading | None
     layout: Layout = eqx.field(static=True)
 
+    @property
+    def uses_time(self) -> bool:
+        return self.f is not None and self.f.uses_time
+
     def __call__(self, t: Array, y: Array, *lagged: Array) -> Array:
         """With delays, `lagged` is one array that has a flat vector for each."""
         if self.f is None:

@@ -50,14 +50,15 @@ def check_inside(name: str, ts: inputs.Numbers, t0: inputs.Numbers, t1: inputs.N
         )
 
 
-def earliest_output(times: Times) -> float | None:
+def earliest_output(times: Times, least: int = _DEFAULT_OCTAVES) -> float | None:
     """How early a solve must be accurate, as a fraction of the interval.
 
-    It moves in jumps of ten octaves, so that new times rarely recompile.
+    It moves in jumps of ten octaves, so that new times rarely recompile. It is so many octaves
+    at the `least`.
     """
     if times.ts is None:
         return None
-    octaves = _DEFAULT_OCTAVES
+    octaves = least
     if not inputs.is_traced(times) and np.any(times.ts > times.t0):
         first = float(times.ts[times.ts > times.t0].min() - times.t0)
         needed = math.log2(float(times.t1 - times.t0)) - math.log2(first)

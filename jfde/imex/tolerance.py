@@ -113,8 +113,7 @@ def _or_too_singular(
     solution: Solution, asked: Request, tolerance: Tolerance, max_steps: int
 ) -> Solution:
     """Meshes can agree while they all miss the same part of a forcing that is singular at t0."""
-    f = asked.problem.field.f
-    if f is None or not f.uses_time:
+    if not asked.problem.field.uses_time:
         return solution
     mesh: Mesh = solution._trajectory.mesh  # type: ignore[attr-defined]
     ts, (t0, t1, _) = np.asarray(solution.ts), asked.times

@@ -2,9 +2,9 @@
 
     t^-alpha / Gamma(1 - alpha) = sin(pi alpha) / pi * integral of x^alpha exp(-x t) d(log x)
 
-The trapezoid rule in log x is good to about 1e-11 with two rates per octave, and to rounding with
-two and a half. Rates too slow to decay over the whole solve are replaced by interpolation at a few
-Chebyshev points. No rate depends on alpha, so all but the weights is a compile-time constant.
+The trapezoid rule in log x gains six digits for each rate per octave. Rates too slow to decay over
+the whole solve are replaced by interpolation at a few Chebyshev points.
+No rate depends on alpha, so all but the weights is a compile-time constant.
 """
 
 import math
@@ -15,21 +15,21 @@ from jax import Array
 
 from jfde.numerics.quadrature import gamma_of_order, interpolation, legendre
 
-_SLOW_POINTS = 10
 _FOLDED_OCTAVES = 40  # of slow rates that are interpolated; the rest count as zero
 
 
 class Modes:
-    """`count` decay rates from `fastest` down, followed by the slow ones.
+    """`count` decay rates from `fastest` down, followed by so many `slow` ones.
 
     They hold the kernel at lags from 23 / `fastest` up to the reciprocal of the first slow rate.
     """
 
-    def __init__(self, fastest: float, count: int, per_octave: float) -> None:
+    def __init__(self, fastest: float, count: int, per_octave: float, slow: int = 10) -> None:
         self.count, self.spacing = count, math.log(2) / per_octave
+        self.per_octave = per_octave
         folded = round(_FOLDED_OCTAVES * per_octave)
         self._grid = fastest * np.exp(-self.spacing * np.arange(count + folded))
-        angles = np.linspace(0, np.pi, _SLOW_POINTS)
+        angles = np.linspace(0, np.pi, slow)
         self.slow = self._grid[count] * (1 + np.cos(angles)) / 2
         self.rates = np.concatenate([self._grid[:count], self.slow])
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 
+from jfde.radau.scheme.discretisation import Discretisation
 from jfde.support.progress import Monitor
 
 
 @dataclasses.dataclass(frozen=True)
 class Radau:
-    """Seven-stage Radau IIA with adaptive steps. It is implicit in both `lam y` and `f`.
+    """Radau IIA with adaptive steps. It is implicit in both `lam y` and `f`.
 
     Args:
         check: bound the global error, by solving until two solves of different accuracy agree.
@@ -24,7 +25,7 @@ class Radau:
 @dataclasses.dataclass(frozen=True)
 class Settings:
     check: bool
-    octaves: int  # from the interval down to the shortest step
+    scheme: Discretisation
     kept: int  # steps, for `evaluate`
     remembered: int  # steps, for delays
     firings: int  # of events, at most

@@ -1,5 +1,6 @@
 """One adaptive solve, from checked arguments to a `Solution`."""
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -17,17 +18,21 @@ from jfde.equations.system import Snapshot
 from jfde.equations.times import Times, earliest_output
 from jfde.radau.method import Radau, Settings
 from jfde.radau.scheme.dense_output import DenseOutput, clipped
+from jfde.radau.scheme.discretisation import LARGE, Discretisation
 from jfde.radau.scheme.dynamics import Inputs, StateMap
-from jfde.radau.scheme.tableau import STAGES
 from jfde.radau.sensitivity.rules import integrate
 from jfde.support import inputs, memory
-from jfde.support.precision import real_dtype, roundoff
+from jfde.support.precision import roundoff
 from jfde.support.progress import Monitor
 from jfde.tracing.programs import compiled
 
 DEFAULT_OUTPUTS = 1024
 _KEPT_STEPS, _KEPT_BYTES = 1024, 2**24  # for `evaluate`, which solves again beyond them
-_COPIES = 8  # of the outputs and of the modes that a solve holds at its peak, roughly
+_MODE_COPIES, _STAGE_COPIES, _OUTPUT_COPIES = 3, 30, 8  # that a solve holds at its peak, roughly
+_FOR_SCALES = (
+    *(Status.OUTPUT_TOO_EARLY, Status.TOO_SINGULAR, Status.ACCURACY_LOST),
+    *(Status.BLOW_UP, Status.NEWTON_FAILED),
+)
 
 
 class Solver(eqx.Module):
@@ -43,7 +48,13 @@ class Solver(eqx.Module):
         self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
     ) -> Solution:
         """Solve without raising. Without `ts`, the outputs end so many equal `intervals`."""
-        return self.run(self.settings(problem, times, intervals), problem, times, intervals)
+        settings = self.settings(problem, times, intervals)
+        solution = self.run(settings, problem, times, intervals)
+        if settings.scheme.is_lean and _has_failed_for_scales(solution.result):
+            with contextlib.suppress(memory.TooLargeError):
+                finest = self.settings(problem, times, intervals, finest=True)
+                solution = self.run(finest, problem, times, intervals)
+        return solution
 
     def run(
         self, settings: Settings, problem: Snapshot, times: Times, intervals: int = 0
@@ -58,18 +69,24 @@ class Solver(eqx.Module):
         )
 
     def settings(
-        self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
+        self,
+        problem: Snapshot,
+        times: Times,
+        intervals: int = DEFAULT_OUTPUTS,
+        finest: bool = False,
     ) -> Settings:
         problem.schedule.check_start(times.t0)
+        earliest = earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS)
+        scheme = Discretisation.for_tolerance(problem, earliest, self.tolerance)
+        if finest:
+            scheme = Discretisation.finest(problem, earliest)
+        elif times.ts is not None or intervals <= DEFAULT_OUTPUTS:
+            scheme = scheme.lean(problem, times, self.tolerance)
         outputs = intervals + 1 if times.ts is None else len(times.ts)
-        octaves = _octaves(problem, earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS))
         size = problem.unknowns * problem.field.layout.dtype.itemsize
-        needed = _COPIES * size * (outputs + 3 * octaves)
-        memory.check(
-            needed, self.max_bytes, "So many outputs", "Ask for fewer, or raise max_bytes."
-        )
-        row, schedule = (STAGES + 1) * size, problem.schedule
-        kept = int(np.clip(_KEPT_BYTES // row, 1, _KEPT_STEPS))
+        self._check_memory(size, outputs, scheme)
+        row, schedule = (scheme.stages + 1) * size, problem.schedule
+        kept = min(_KEPT_BYTES // row, _KEPT_STEPS) * (problem.unknowns <= LARGE)
         firings = sum(len(times) for times, _ in schedule.timed)
         stops = firings + sum(map(len, schedule.jumps))
         room = min(self.max_bytes, 2**40) / memory.MAX_BYTES
@@ -78,17 +95,21 @@ class Solver(eqx.Module):
         )
         firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
         has_ts = times.ts is not None
-        return Settings(self.method.check, octaves, kept, remembered, firings, has_ts, self.monitor)
+        return Settings(self.method.check, scheme, kept, remembered, firings, has_ts, self.monitor)
+
+    def _check_memory(self, size: int, outputs: int, scheme: Discretisation) -> None:
+        """`size` is that of the state, in bytes."""
+        own = size * (_MODE_COPIES * len(scheme.modes.rates) + _STAGE_COPIES * scheme.stages)
+        memory.check(own, self.max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
+        remedy = "Ask for fewer with ts=, or raise max_bytes."
+        memory.check(
+            own + size * _OUTPUT_COPIES * outputs, self.max_bytes, "So many outputs", remedy
+        )
 
 
-def _octaves(problem: Snapshot, earliest: float) -> int:
-    """The first step lies a tolerance below the first output, or far more if f may be singular."""
-    digits = np.finfo(real_dtype())
-    reading = problem.field.f
-    is_timed = reading is not None and reading.uses_time
-    return min(
-        math.ceil(-math.log2(earliest) + digits.nmant * (2 if is_timed else 1)), digits.maxexp - 16
-    )
+def _has_failed_for_scales(result: Result) -> bool:
+    """Whether finer modes might mend a failure. That cannot be known while it is being traced."""
+    return not inputs.is_traced(result) and result.status in _FOR_SCALES
 
 
 @functools.partial(compiled, hoisted=True)
@@ -123,12 +144,12 @@ def _solve(
     layout = problem.field.layout
     states = layout.unravel(StateMap(layout, 1).flat(ys))
     result = Result(code, ends[-1], adaptive=True)
-    return ts, states, result, _stats(report), ends[:-1], (t0, t1, report.dense)
+    return ts, states, result, _stats(report, settings), ends[:-1], (t0, t1, report.dense)
 
 
-def _stats(report: Any) -> dict[str, Array]:
+def _stats(report: Any, settings: Settings) -> dict[str, Array]:
     counts = dict.fromkeys(["picard_iterations", "marched_windows", "windows"], 0)
-    counts |= {"steps": report.steps, "nodes": STAGES * report.steps + 1}
+    counts |= {"steps": report.steps, "nodes": settings.scheme.stages * report.steps + 1}
     stats = {name: jnp.asarray(count).astype(int) for name, count in counts.items()}
     return stats | {"error_estimate": report.estimate}
 
@@ -144,7 +165,7 @@ class _Steps(Trajectory):
     solver: Solver
 
     def at(self, ts: Array) -> Any:
-        if not inputs.is_traced((self, ts)):
+        if self.dense.times.size and not inputs.is_traced((self, ts)):
             states, is_complete = _look_up(
                 self.dense, self.problem.field.layout, self.result.time, ts
             )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.radau.scheme.dynamics import Dynamics, StateMap
-from jfde.radau.scheme.tableau import STAGES, TO_LEGENDRE, combine
+from jfde.radau.scheme.tableau import combine, radau_iia
 from jfde.support.precision import roundoff
 
 _FIELD = 16  # entries of a leaf from which they are taken to share their rounding errors
@@ -70,7 +70,7 @@ def _largest(leaf: Array) -> Array:
 
 def step_sizes(state_map: StateMap, start: Array, increments: Array) -> Array:
     """How large each unknown is over a step."""
-    end, middle = (state_map.sizes(start + increments[i]) for i in (-1, STAGES // 2))
+    end, middle = (state_map.sizes(start + increments[i]) for i in (-1, len(increments) // 2))
     return jnp.maximum(jnp.maximum(end, middle), state_map.sizes(start))
 
 
@@ -103,4 +103,4 @@ class ErrorNorm(NamedTuple):
 def top_coefficient(increments: Array) -> Array:
     """The size of the highest Legendre term of a step. It bounds the error between the stages as
     well as at the end, mostly by a wide margin."""
-    return abs(combine(TO_LEGENDRE[-1], increments))
+    return abs(combine(radau_iia(len(increments)).to_legendre[-1], increments))

@@ -14,7 +14,7 @@ from jfde.numerics.directions import irregular
 from jfde.radau.control.error_norm import top_coefficient
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
-from jfde.radau.scheme.tableau import AT_START, MATRIX, NODES, combine
+from jfde.radau.scheme.tableau import Tableau, combine, radau_iia
 from jfde.support.precision import roundoff
 
 FEWEST_STEPS = 32  # if f depends on t, which bounds the gap between two samples
@@ -37,7 +37,7 @@ class Defects(NamedTuple):
         moments = onset = jitter = None
         if dynamics.force.depends_on_time:
             points, weights = _rule(
-                (12 if dynamics.is_dense else 3) * (1 + 7 * dynamics.unread.time)
+                dynamics.tableau, (12 if dynamics.is_dense else 3) * (1 + 7 * dynamics.unread.time)
             )
             contexts = jax.vmap(stages.force.context)(lax.stop_gradient(times(points)))
             # f is read for one y, so that only its dependence on t counts.
@@ -45,11 +45,11 @@ class Defects(NamedTuple):
                 weights, jax.vmap(lambda c: stages.force.given(c, *arguments))(contexts)
             )
         if dynamics.unread.state:  # a switch before the first stage leaves a smooth polynomial
-            rows = stages.arguments(increments)
-            first = (stages.start, *(jnp.tensordot(AT_START, x, 1) for x in rows[1:]))
+            rows, at_start = stages.arguments(increments), dynamics.tableau.at_start
+            first = (stages.start, *(jnp.tensordot(at_start, x, 1) for x in rows[1:]))
             at_stages = jax.vmap(stages.force.given)(stages.contexts, *rows)
             onset = (
-                stages.force.given(stages.force.context(times(0.0)), *first) - AT_START @ at_stages
+                stages.force.given(stages.force.context(times(0.0)), *first) - at_start @ at_stages
             )
             onset = jnp.where(jnp.isfinite(onset), onset, 0)
         if len(stages.start) > 1 or dynamics.settings.differentiated:
@@ -60,7 +60,8 @@ class Defects(NamedTuple):
 
     def estimate(self, scale: Array, inverse: IterationMatrix, is_late: Array) -> Array:
         """The error in each unknown. Unless the step `is_late`, f may be infinite at its start."""
-        sources = [] if self.onset is None else [NODES[0] * abs(self.onset)]
+        first = radau_iia(len(self.increments)).nodes[0]
+        sources = [] if self.onset is None else [first * abs(self.onset)]
         if self.moments is not None:
             missed = jnp.max(abs(self.moments[:2]), axis=0) - 32 * roundoff() * abs(self.moments[2])
             sources.append(jnp.where(missed > 0, missed, 0))
@@ -78,12 +79,14 @@ class Defects(NamedTuple):
 
 
 @functools.cache
-def _rule(panels: int) -> tuple[np.ndarray, np.ndarray]:
+def _rule(tableau: Tableau, panels: int) -> tuple[np.ndarray, np.ndarray]:
     """Points in a step, and weights that give a fine quadrature less the stages' own for two
     moments, and one value. Lobatto's panels include the start of the step, which no stage sees."""
     top = np.eye(9)[-1]
     nodes = np.r_[-1, series.legroots(series.legder(top)).real, 1]
     weights = 1 / (72 * panels * series.legval(nodes, top) ** 2)
-    points = np.r_[((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel(), NODES]
-    difference = np.r_[np.tile(weights, panels), -MATRIX[-1]]
-    return points, np.stack([difference, difference * (2 * points - 1), points == NODES[-3]])
+    points = np.r_[((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel(), tableau.nodes]
+    difference = np.r_[np.tile(weights, panels), -tableau.matrix[-1]]
+    return points, np.stack(
+        [difference, difference * (2 * points - 1), points == tableau.nodes[-2]]
+    )

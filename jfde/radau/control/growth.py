@@ -4,6 +4,8 @@ The method damps whatever it steps over. That is right for a stiff decay, but it
 from a tiny amplitude, or a fast oscillation, from the error estimate and from a second solve too.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,6 @@ from jax import Array, lax
 
 from jfde.radau.newton.matrix import LARGEST_DENSE
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.scheme.tableau import STAGES
 from jfde.support.batching import when
 
 _one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.eigvals(matrix))
@@ -24,9 +25,9 @@ def resolution(dynamics: Dynamics, strictness: Array) -> Array:
     return jnp.minimum(jnp.where(rtol > 0, rtol, atol), 1e-5) ** 0.5 * strictness**0.75
 
 
-def reach(resolution: Array) -> Array:
+def reach(resolution: Array, stages: int) -> Array:
     """The h |s| at which a mode exp(s t) has that estimate."""
-    return 4 * (resolution / 8e-4) ** (1 / STAGES)
+    return (resolution * math.perm(2 * stages, stages)) ** (1 / stages)
 
 
 def sees_all(dynamics: Dynamics) -> bool:

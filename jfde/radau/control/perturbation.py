@@ -20,7 +20,6 @@ from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.lagged import Lagged
 from jfde.radau.scheme.stages import Stages
-from jfde.radau.scheme.tableau import STAGES
 
 _PATIENCE = 24  # steps that it may hold back without growing, before it must let them double
 _KICKS = 8  # at most, where the equation may have changed
@@ -41,7 +40,8 @@ class Perturbation(NamedTuple):
         size, zero = len(dynamics.u0), jnp.zeros(())
         amplitudes = jnp.zeros((size, len(dynamics.modes.rates)))
         has_delays = dynamics.delays is not None
-        past = DenseOutput.empty(dynamics.settings.remembered, size) if has_delays else None
+        shape = (dynamics.settings.remembered, dynamics.tableau.stages, size)
+        past = DenseOutput.empty(*shape) if has_delays else None
         u = jnp.asarray(irregular((size,)))
         return cls(u, amplitudes, past, dynamics.t0, zero + 1, zero, jnp.int32(0), jnp.zeros(2))
 
@@ -76,7 +76,7 @@ class Perturbation(NamedTuple):
         sizes = step_sizes(dynamics.state_map, self.u, increments)
         floor = jnp.maximum(1e-3 * jnp.max(sizes), 1e-6 * self.peak)
         error = jnp.max(top_coefficient(increments) / jnp.maximum(sizes, floor)) / resolution
-        return jnp.minimum(error, (0.85 * h / self.least_step) ** STAGES)
+        return jnp.minimum(error, (0.85 * h / self.least_step) ** len(increments))
 
     def after(
         self, table: Array, step: Polynomial, is_limiting: Array, kept: Array

@@ -14,7 +14,6 @@ from jfde.radau.discontinuities.saltation import Seam, change_of
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
 from jfde.radau.scheme.lagged import arguments_at
-from jfde.radau.scheme.tableau import NODES, basis, combine
 from jfde.support.batching import select
 from jfde.support.precision import roundoff
 
@@ -47,7 +46,7 @@ def cut_at_crossing(dynamics: Dynamics, polynomial: Polynomial, armed: Array, la
     x = jnp.where(is_cut, fractions[jnp.argmin(fractions)], 1)
     fired = fractions[:-1] <= x + 256 * roundoff()
     below = jnp.array([crossing.level(x) < -crossing.noise for crossing in crossings], bool)
-    increments = combine(basis(x * NODES), polynomial.increments)
+    increments = dynamics.tableau.shortened(polynomial.increments, x)
     shortened = polynomial._replace(
         length=x * polynomial.length,
         increments=jnp.where(is_cut, increments, polynomial.increments),

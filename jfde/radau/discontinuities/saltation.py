@@ -20,7 +20,7 @@ from jfde.radau.scheme import history
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.lagged import arguments_at, look_back
-from jfde.radau.scheme.tableau import MATRIX, combine
+from jfde.radau.scheme.tableau import combine, radau_iia
 from jfde.support.precision import roundoff
 from jfde.tracing.linear import linear_map
 
@@ -41,7 +41,8 @@ class Seam(NamedTuple):
 
     def with_integral(self, polynomial: Polynomial) -> Polynomial:
         """The polynomial of a step, widened by that of its integral."""
-        gains = polynomial.length * combine(MATRIX, polynomial.start + polynomial.increments)
+        matrix = radau_iia(len(polynomial.increments)).matrix
+        gains = polynomial.length * combine(matrix, polynomial.start + polynomial.increments)
         return polynomial._replace(
             start=jnp.append(polynomial.start, self.integral),
             increments=jnp.hstack([polynomial.increments, gains]),
@@ -54,26 +55,27 @@ def change_of(x: Array) -> Array:
 
 
 def impulse_of_switches(
-    dynamics: Dynamics, seam: Seam, amplitudes: Array, t: Array, arguments: tuple[Array, ...]
+    dynamics: Dynamics, seam: Seam, memory: Any, t: Array, arguments: tuple[Array, ...]
 ) -> Array:
-    """From the branches on t that have flipped between the seam and `t`."""
+    """From the branches on t that have flipped between the seam and `t`. `memory` holds the
+    amplitudes of the modes, and their unit of time."""
     fixed, point = lax.stop_gradient((dynamics, dynamics.timed_arguments(t, *arguments)))
     before, after = (fixed.switches.outcomes(time, *point) for time in (seam.time, t))
     margins = dynamics.switches.margins(before, t, *point)
-    t, amplitudes = lax.stop_gradient((t, amplitudes))
+    t, memory = lax.stop_gradient((t, memory))
     speeds = jax.jvp(lambda t: fixed.switches.margins(before, t, *point), (t,), (t * 0 + 1,))[1]
     noise = abs(speeds) * (roundoff() ** 0.7 * (abs(t) + fixed.span))
-    rate = Partial(_with_switches, fixed, amplitudes, (t, *point))
+    rate = Partial(_with_switches, fixed, memory, (t, *point))
     return _of_crossings(rate, before, after, margins, speeds, noise)
 
 
-def _with_switches(dynamics: Dynamics, amplitudes: Array, point: Any, forced: Array) -> Array:
+def _with_switches(dynamics: Dynamics, memory: Any, point: Any, forced: Array) -> Array:
     """An order that jumps changes the other side of the equation."""
     force, *order = dynamics.switches.results(forced, *point)
     if not order:
         return force
-    alpha = dynamics.state_map.spread(order[0])
-    return force - history.derivative_now(alpha, dynamics.modes, amplitudes) / dynamics.span**alpha
+    alpha, (amplitudes, unit) = dynamics.state_map.spread(order[0]), memory
+    return force - history.derivative_now(alpha, dynamics.modes, amplitudes) / unit**alpha
 
 
 def impulse_of_branches(
@@ -127,7 +129,7 @@ def echoes(
     before, after = lax.stop_gradient(values[:2])
     jumps = is_solved & (abs(after - before) > roundoff() ** 0.5 * (abs(after) + abs(before)))
     at_jump = jnp.where(jumps, integrals[1] - integrals[0], 0)
-    quadrature = h * jnp.tensordot(MATRIX[-1], values[2:], 1)
+    quadrature = h * jnp.tensordot(dynamics.tableau.matrix[-1], values[2:], 1)
     defect = change_of(integrals[2] - integrals[0] - at_jump - quadrature) / lax.stop_gradient(h)
     rate = Partial(_with_lagged, *lax.stop_gradient((dynamics.force, times[0], u)))
     lateness = -at_jump / jnp.where(jumps, after - before, 1)

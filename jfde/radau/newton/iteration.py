@@ -13,7 +13,6 @@ from jfde.numerics.newton import krylov
 from jfde.numerics.perturbation import split_perturbed
 from jfde.radau.newton.matrix import IterationMatrix, Map
 from jfde.radau.scheme.stages import Stages
-from jfde.radau.scheme.tableau import EIGENVALUES
 from jfde.support.batching import when
 from jfde.support.precision import roundoff
 from jfde.tracing.context import standard_arithmetic
@@ -85,7 +84,10 @@ def _first_inverse(stages: Stages, guess: Array) -> IterationMatrix:
     if not stages.dynamics.is_dense:
         return stages.inverse(guess)
     n, dtype = len(stages.start), jnp.result_type(guess, 1j)
-    return IterationMatrix(jnp.zeros((1, n, n)), jnp.zeros((len(EIGENVALUES), 1, n, n), dtype))
+    tableau = stages.dynamics.tableau
+    return IterationMatrix(
+        tableau, jnp.zeros((1, n, n)), jnp.zeros((len(tableau.eigenvalues), 1, n, n), dtype)
+    )
 
 
 def _stiffness_beyond_lam(stages: Stages, inverse: IterationMatrix, guess: Array) -> Array:

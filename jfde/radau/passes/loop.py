@@ -12,7 +12,7 @@ from jfde.radau.passes.outputs import OutputBuffers, Values
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.driver import repeat_while
-from jfde.radau.stepping.state import RUNNING, LoopState, initial_state
+from jfde.radau.stepping.state import RUNNING, LoopState, PassChoice, initial_state
 from jfde.radau.stepping.step import step
 from jfde.support.batching import any_member
 from jfde.support.precision import roundoff, strongly_typed
@@ -32,23 +32,18 @@ class PassReport(NamedTuple):
     known: Array  # the number of outputs with a value
     steps: Array
     estimate: Array
-    strictness: Array
+    choice: PassChoice
     dense: DenseOutput
 
 
-def _one_pass(
-    dynamics: Dynamics,
-    strictness: Array,
-    wanted: Array,
-    number: Array,
-) -> tuple[Values, PassReport]:
+def _one_pass(dynamics: Dynamics, choice: PassChoice, wanted: Array) -> tuple[Values, PassReport]:
     def advance(carry: tuple[LoopState, OutputBuffers]) -> tuple[LoopState, OutputBuffers]:
         old, buffers = carry
         new, output = step(dynamics, old)
-        _report(dynamics, number, old.time, new.time)
+        _report(dynamics, choice.number, old.time, new.time)
         return new, buffers.after(dynamics, output, old.stats, new.stats)
 
-    state = initial_state(dynamics, strictness)
+    state = initial_state(dynamics, choice)
     state = state._replace(stats=state.stats._replace(code=jnp.where(wanted, state.stats.code, 0)))
     state, buffers = repeat_while(
         dynamics,
@@ -57,9 +52,7 @@ def _one_pass(
         (state, OutputBuffers.empty(dynamics)),
     )
     stats = state.stats
-    report = PassReport(
-        stats.code, stats.written, stats.steps, stats.error, strictness, buffers.dense
-    )
+    report = PassReport(stats.code, stats.written, stats.steps, stats.error, choice, buffers.dense)
     return buffers.values(dynamics, state), report
 
 
@@ -89,14 +82,18 @@ def checked_passes(dynamics: Dynamics) -> tuple[Values, PassReport]:
     rtol = fixed.tolerance.rtol
     first = jnp.minimum(_FIRST if fixed.settings.check else _UNCHECKED, _LOOSEST / rtol)
     if not fixed.settings.check:
-        return _one_pass(dynamics, first, jnp.array(True), jnp.int32(0))
+        return _one_pass(dynamics, PassChoice(first, jnp.int32(0)), jnp.array(True))
 
     def again(old: _Refinement) -> _Refinement:
-        values, report = _one_pass(dynamics, old.next_strictness, old.unfinished, old.passes)
+        values, report = _one_pass(
+            dynamics, PassChoice(old.next_strictness, old.passes), old.unfinished
+        )
         return _compared(fixed, old, values, report)
 
     none, dense = jnp.int32(0), OutputBuffers.empty(fixed).dense
-    blank = PassReport(jnp.int32(RUNNING), none, none, jnp.zeros(()), first, dense)
+    blank = PassReport(
+        jnp.int32(RUNNING), none, none, jnp.zeros(()), PassChoice(first, none), dense
+    )
     yes, never = jnp.array(True), jnp.array(jnp.inf)
     start = strongly_typed(_Refinement(Values.blank(fixed), blank, first, none, yes, never, yes))
     values, report, *_, lost, of_values = lax.while_loop(lambda s: s.unfinished, again, start)
@@ -115,11 +112,11 @@ def _compared(
     known = jnp.minimum(report.known, old.report.known)
     found = disagreement(dynamics, values, old.values, known)
     both = (old.report.code == 0) & (report.code == 0)
-    (rtol, atol), strictness = dynamics.tolerance, report.strictness
+    (rtol, atol), strictness = dynamics.tolerance, report.choice.strictness
     tightest = 8 * roundoff() / (rtol + atol / jnp.where(found.size > 0, found.size, 1))
     # If this pass cannot be within the tolerance either, checking it would be wasted. After such
     # a leap, the gap says nothing of the pass that followed it.
-    leaps = both & (old.report.strictness < 1.01 * _TIGHTENING * strictness)
+    leaps = both & (old.report.choice.strictness < 1.01 * _TIGHTENING * strictness)
     leap = jnp.where(leaps, jnp.clip(found.excess / 4, _TIGHTENING, 1e4), _TIGHTENING)
     following = jnp.clip(strictness / leap, _TIGHTENING * tightest, strictness / _TIGHTENING)
     can_tighten = (strictness > 1.01 * tightest) & (old.passes < _MOST_PASSES)

@@ -46,7 +46,8 @@ class Values(NamedTuple):
 
 
 def chunk_size(dynamics: Dynamics) -> int:
-    return int(np.clip(len(dynamics.ts) // 128, min(len(dynamics.ts), 8), 1024))
+    count, most = len(dynamics.ts), max(min(2**14 // len(dynamics.u0), 1024), 1)
+    return min(max(count // 128, min(count, 8)), most)
 
 
 def heads_of(dynamics: Dynamics, polynomial: Polynomial) -> Polynomial:
@@ -88,7 +89,7 @@ class OutputBuffers(NamedTuple):
             jnp.zeros(rows * settings.differentiated),
             jnp.zeros((rows * settings.stops_move, size)),
             jnp.zeros(settings.firings + spare),
-            DenseOutput.empty(settings.kept, size),
+            DenseOutput.empty(settings.kept, dynamics.tableau.stages, size),
         )
 
     def after(

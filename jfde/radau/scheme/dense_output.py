@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.radau.scheme.tableau import STAGES, basis, combine
+from jfde.radau.scheme.tableau import combine, radau_iia
 
 
 class Polynomial(NamedTuple):
@@ -19,7 +19,7 @@ class Polynomial(NamedTuple):
     increments: Array  # (stages, d)
 
     def at_fraction(self, x: Array) -> Array:
-        return self.start + combine(basis(x), self.increments)
+        return self.start + combine(radau_iia(len(self.increments)).basis(x), self.increments)
 
     def at(self, t: Array) -> Array:
         """The values at times that miss the step by no more than rounding. The increments of an
@@ -35,45 +35,43 @@ def clipped(x: Array, low: Array | float, high: Array | float) -> Array:
 
 
 class DenseOutput(NamedTuple):
-    """A row per step: its start, anchor, offset and length, then its values."""
-
-    rows: Array
+    times: Array  # a row per step: its start, anchor, offset and length
+    values: Array  # (steps, 1 + stages, d): its first value, and its increments
     added: Array
 
     @classmethod
-    def empty(cls, capacity: int, size: int) -> "DenseOutput":
-        return cls(jnp.zeros((capacity + 1, 4 + (STAGES + 1) * size)), jnp.int32(0))
-
-    @property
-    def held(self) -> Array:
+    def empty(cls, capacity: int, stages: int, size: int) -> "DenseOutput":
         """One row is spare, for the step that is being tried."""
-        return jnp.minimum(self.added, len(self.rows) - 1)
+        rows = capacity + bool(capacity)
+        return cls(jnp.zeros((rows, 4)), jnp.zeros((rows, 1 + stages, size)), jnp.int32(0))
 
     def add(self, polynomial: Polynomial, kept: Array) -> "DenseOutput":
-        since = polynomial.anchor + polynomial.offset
-        row = jnp.concatenate(
-            [jnp.stack([since, *polynomial[:3]]), polynomial.start, polynomial.increments.ravel()]
+        if not len(self.times):
+            return self
+
+        def written(rows: Array, row: Array) -> Array:
+            index = self.added % len(rows)
+            return lax.dynamic_update_index_in_dim(rows, jnp.where(kept, row, 0), index, 0)
+
+        times = jnp.stack([polynomial.anchor + polynomial.offset, *polynomial[:3]])
+        values = jnp.vstack([polynomial.start, polynomial.increments])
+        return DenseOutput(
+            written(self.times, times), written(self.values, values), self.added + kept
         )
-        row = jnp.where(kept, row, 0)
-        rows = lax.dynamic_update_index_in_dim(self.rows, row, self.added % len(self.rows), 0)
-        return DenseOutput(rows, self.added + kept)
 
     def lookup(self, t: Array) -> tuple[Polynomial, Array]:
         """The last polynomial that starts by the time `t`, and whether the ring still has it."""
-        oldest, starts = self.added - self.held, lax.stop_gradient(self.rows)
+        rows, starts = len(self.times), lax.stop_gradient(self.times)
+        oldest, depth = jnp.maximum(self.added - (rows - 1), 0), rows.bit_length()
 
         def bisect(turn: Array, index: Array) -> Array:
             trial = index + (2**depth >> (turn + 1))
-            passed = (trial < self.added) & (starts[trial % len(starts), 0] <= t)
+            passed = (trial < self.added) & (starts[trial % rows, 0] <= t)
             return jnp.where(passed, trial, index)
 
-        depth = len(starts).bit_length()
-        index = lax.fori_loop(jnp.int32(0), jnp.int32(depth), bisect, oldest)
-        row = self.rows[index % len(starts)]
-        values = row[4:].reshape(STAGES + 1, -1)
-        return Polynomial(row[1], row[2], row[3], values[0], values[1:]), (oldest == 0) | (
-            row[0] <= t
-        )
+        index = lax.fori_loop(jnp.int32(0), jnp.int32(depth), bisect, oldest) % rows
+        (since, *times), values = self.times[index], self.values[index]
+        return Polynomial._make((*times, values[0], values[1:])), (oldest == 0) | (since <= t)
 
     def at(self, ts: Array) -> tuple[Array, Array]:
         """The values at a vector of times, and whether the ring has each."""

@@ -18,7 +18,8 @@ from jfde.numerics.modes import Modes
 from jfde.numerics.newton import DENSE_SIZE, as_real, from_real
 from jfde.radau.method import Settings
 from jfde.radau.newton.matrix import LARGEST_DENSE
-from jfde.radau.scheme.history import Derivative, modes_for
+from jfde.radau.scheme.history import Derivative
+from jfde.radau.scheme.tableau import Tableau, radau_iia
 from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
 from jfde.tracing.staging import Staged
 
@@ -114,7 +115,9 @@ class Dynamics(eqx.Module):
         self.lam = _real_blocks(system.lam, self.state_map.parts)
         self.order = problem.order
         alpha = self.state_map.spread(system.alpha)[None]
-        self.derivative = Derivative.of(alpha, self.modes) if self.order is None else None
+        self.derivative = (
+            Derivative.of(alpha, self.modes, self.tableau) if self.order is None else None
+        )
 
         def force(t: Array, *us: Array) -> Array:
             return as_real(system.f(t, *map(self.state_map.flat, us)))
@@ -133,11 +136,20 @@ class Dynamics(eqx.Module):
 
     @property
     def modes(self) -> Modes:
-        return modes_for(self.settings.octaves)
+        return self.settings.scheme.modes
+
+    @property
+    def tableau(self) -> Tableau:
+        return radau_iia(self.settings.scheme.stages)
 
     @property
     def shortest(self) -> Array:
-        return self.span * 2.0**-self.settings.octaves
+        return self.span * 2.0**-self.settings.scheme.octaves
+
+    @property
+    def earliest(self) -> Array:
+        """How soon after a stop the solution can be accurate."""
+        return self.shortest * 2**self.settings.scheme.depth
 
     @property
     def has_events(self) -> bool:

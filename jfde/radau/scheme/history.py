@@ -11,7 +11,6 @@ y0 would cancel against it, and a stiff decay would stall at 1e-8.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -20,42 +19,8 @@ import numpy as np
 from jax import Array
 
 from jfde.numerics.modes import Modes
-from jfde.radau.scheme.tableau import (
-    MATRIX,
-    NARROW,
-    SPECTRAL_CENTRE,
-    STAGES,
-    combine,
-    inverse_power,
-)
+from jfde.radau.scheme.tableau import NARROW, Tableau, combine, radau_iia
 from jfde.support.precision import roundoff
-
-_PER_OCTAVE = 2.5
-_HEADROOM = 4  # octaves between the shortest step and the fastest mode
-
-
-@functools.cache
-def modes_for(octaves: int) -> Modes:
-    """The modes for steps down to 2^-octaves."""
-    fastest = octaves + _HEADROOM
-    return Modes(2.0**fastest, math.ceil(fastest * _PER_OCTAVE), _PER_OCTAVE)
-
-
-def _resolvent() -> tuple[np.ndarray, np.ndarray]:
-    """(I + u A)^-1 as matrices over numbers, both by powers of u times the spectral centre."""
-    s, scaled, one = STAGES, MATRIX / SPECTRAL_CENTRE, np.eye(STAGES)
-    below = [math.comb(s, k) / math.perm(2 * s - 1, k) / SPECTRAL_CENTRE**k for k in range(s + 1)]
-    # Each half of the recurrence is run in the direction in which it does not cancel.
-    low, high = [one], [below[s] * np.linalg.inv(scaled)]
-    for k in range(1, 4):
-        low.append(below[k] * one - scaled @ low[-1])
-    for k in range(s - 1, 4, -1):
-        high.append(np.linalg.solve(scaled, below[k] * one - high[-1]))
-    return np.stack(low + high[::-1]), np.array(below)
-
-
-_ABOVE, _BELOW = _resolvent()
-_ON_MODE = _ABOVE.sum(axis=2).T  # (stage, power)
 
 
 class Derivative(NamedTuple):
@@ -66,21 +31,22 @@ class Derivative(NamedTuple):
     local: Array  # A^-alpha
 
     @classmethod
-    def of(cls, alpha: Array, modes: Modes) -> "Derivative":
+    def of(cls, alpha: Array, modes: Modes, tableau: Tableau) -> "Derivative":
         # Modes beyond the fastest follow y' at once, so they load a step in proportion to
         # x^(alpha - 2). That geometric sum goes to the fastest.
         tail = -1 / jnp.expm1(modes.spacing * (alpha[..., None] - 2))
-        weights = jax.vmap(modes.kernel)(alpha).mT
-        return cls(
-            alpha, weights * jnp.where(np.arange(len(modes.rates)), 1, tail), inverse_power(alpha)
-        )
+        weights = jax.vmap(modes.kernel)(alpha).mT * jnp.where(np.arange(len(modes.rates)), 1, tail)
+        return cls(alpha, weights, tableau.inverse_power(alpha))
 
     def load(self, table: Array, amplitudes: Array, step: Array) -> Array:
         """What the past adds to the equations of a `step`; `amplitudes` is (d, modes)."""
-        if len(self.weights) == 1:
-            past = combine(_ON_MODE, _over_modes(table, self.weights[0] * amplitudes))
+        on_mode = _on_mode(table)
+        if len(amplitudes) > NARROW and self.weights.shape[1] == 1:
+            past = ((on_mode @ table) * self.weights[:, 0]) @ amplitudes.T
+        elif len(self.weights) == 1:
+            past = combine(on_mode, _over_modes(table, self.weights[0] * amplitudes))
         else:
-            past = jnp.sum((_ON_MODE @ table)[:, None] * self.weights * amplitudes, axis=-1)
+            past = jnp.sum((on_mode @ table)[:, None] * self.weights * amplitudes, axis=-1)
         return step**self.alpha * past
 
 
@@ -92,29 +58,36 @@ def derivative_now(alpha: Array, modes: Modes, amplitudes: Array) -> Array:
     return jnp.sum(weights.T * amplitudes, axis=-1)
 
 
+def _on_mode(table: Array) -> np.ndarray:
+    """From the rows of a table to what is left of a mode at each stage."""
+    return radau_iia(len(table)).above.sum(axis=2).T
+
+
 def _over_modes(table: Array, values: Array) -> Array:
     if len(values) > NARROW:
         return table @ values.T
     return jnp.sum(table[:, None] * values, axis=-1)
 
 
-def step_table(step: Array, modes: Modes) -> Array:
+def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:
     """The powers of h x over the resolvent's denominator, as (power, modes), without overflow."""
-    u = step * (SPECTRAL_CENTRE * modes.rates)
+    u = step * (tableau.centre * modes.rates)
     p = 1 / (1 + u)
-    q, below, powers = u * p, _BELOW[-1], p
-    for coefficient in _BELOW[-2::-1]:
+    q, below, powers = u * p, tableau.below[-1], p
+    for coefficient in tableau.below[-2::-1]:
         below, powers = below * q + coefficient * powers, powers * p
     table = p / below
-    for k in range(1, STAGES):
-        table = table * jnp.where(np.arange(STAGES)[:, None] >= k, q, p)
+    for k in range(1, tableau.stages):
+        table = table * jnp.where(np.arange(tableau.stages)[:, None] >= k, q, p)
     return table
 
 
 def advance(table: Array, amplitudes: Array, increments: Array) -> Array:
-    """The modes at the end of the step."""
-    deposits = combine(_ABOVE[:, -1], increments)
+    """The modes at the end of the step. As a sum of terms, XLA updates them in place."""
+    deposits, left = combine(radau_iia(len(table)).above[:, -1], increments), _on_mode(table)[-1]
     if len(amplitudes) > NARROW:
-        return (_ON_MODE[-1] @ table) * amplitudes + deposits.T @ table
-    terms = (_ON_MODE[-1][:, None, None] * amplitudes + deposits[..., None]) * table[:, None]
-    return functools.reduce(jnp.add, terms)
+        terms = (deposit[:, None] * row for deposit, row in zip(deposits, table, strict=True))
+        return functools.reduce(jnp.add, terms, (left @ table) * amplitudes)
+    return functools.reduce(
+        jnp.add, (left[:, None, None] * amplitudes + deposits[..., None]) * table[:, None]
+    )

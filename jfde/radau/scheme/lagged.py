@@ -9,7 +9,6 @@ from jax import Array
 
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.scheme.tableau import NODES, basis
 
 History = Callable[[Array], Array]
 
@@ -53,10 +52,10 @@ class Lagged(eqx.Module):
         history: History | None = None,
     ) -> "Lagged":
         assert dynamics.delays is not None
-        fractions = NODES[:, None] - dynamics.delays / h
+        fractions = dynamics.tableau.nodes[:, None] - dynamics.delays / h
         inside = fractions > 0
         known, found = look_back(dynamics, past, times[:, None] - dynamics.delays, history)
-        weights = basis(jnp.where(inside, fractions, 0))
+        weights = dynamics.tableau.basis(jnp.where(inside, fractions, 0))
         return cls(jnp.where(inside[..., None], u, known), weights, jnp.all(found | inside))
 
     def __call__(self, increments: Array) -> Array:

@@ -14,9 +14,7 @@ from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative
 from jfde.radau.scheme.lagged import Lagged
-from jfde.radau.scheme.tableau import NARROW, STAGES
-
-MIDDLE = 4  # the stage at which the Jacobian is taken
+from jfde.radau.scheme.tableau import NARROW
 
 
 class RightSide(Protocol):
@@ -39,13 +37,20 @@ class Stages(eqx.Module):
     contexts: tuple[Array, ...]
     lagged: Lagged | None
 
+    @property
+    def central(self) -> int:
+        """The stage that stands for all, as in the Jacobian."""
+        return 2 * len(self.load) // 3
+
     def arguments(self, increments: Array) -> tuple[Array, ...]:
         """Those of f after t, at each stage."""
         return self.start + increments, *([] if self.lagged is None else [self.lagged(increments)])
 
     def middle(self, increments: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """The context and the arguments of one stage that stands for all."""
-        return jax.tree.map(lambda rows: rows[MIDDLE], (self.contexts, self.arguments(increments)))
+        """The context and the arguments of the central stage."""
+        return jax.tree.map(
+            lambda rows: rows[self.central], (self.contexts, self.arguments(increments))
+        )
 
     def rate(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
         """lam u + f."""
@@ -66,8 +71,10 @@ class Stages(eqx.Module):
 
     def inverse(self, increments: Array) -> IterationMatrix:
         jacobian = self._jacobian(increments)[None] if self.dynamics.is_dense else self.dynamics.lam
-        row = min(MIDDLE, len(self.scale) - 1)
-        return IterationMatrix.of(jacobian, self.derivative.alpha[row], self.scale[row])
+        row = min(self.central, len(self.scale) - 1)
+        return IterationMatrix.of(
+            self.dynamics.tableau, jacobian, self.derivative.alpha[row], self.scale[row]
+        )
 
     def _jacobian(self, increments: Array) -> Array:
         context, arguments = self.middle(increments)
@@ -75,11 +82,7 @@ class Stages(eqx.Module):
         def response(change: Array) -> Array:
             changes = [change]
             if self.lagged is not None:  # a short delay responds much as y itself does
-                changes.append(jnp.sum(self.lagged.weights[MIDDLE], axis=1)[:, None] * change)
+                changes.append(jnp.sum(self.lagged.weights[self.central], axis=1)[:, None] * change)
             return jax.jvp(lambda *xs: self.rate(context, *xs), arguments, tuple(changes))[1]
 
         return dense_jacobian(response, np.size(self.start))
-
-
-def no_increments(u: Array) -> Array:
-    return jnp.zeros((STAGES, len(u)), u.dtype)

@@ -1,5 +1,6 @@
 """The constants of Radau IIA, and the polynomial that a step leaves."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -9,75 +10,88 @@ from numpy.polynomial import legendre as series
 
 from jfde.numerics.quadrature import horner, interpolation, legendre
 
-STAGES = 7  # five need three times the steps at 1e-10, and nine lose a digit to conditioning
 NARROW = 8  # unknowns, up to which products are written out
-SPECTRAL_CENTRE = 0.1  # of the eigenvalues of MATRIX, by size
 _TAYLOR_TERMS = 24
 
 
-def _nodes() -> np.ndarray:
-    polynomial = np.r_[np.zeros(STAGES - 1), -1, 1]
+class Tableau:
+    """The method with so many stages."""
+
+    def __init__(self, stages: int) -> None:
+        self.stages, self.nodes = stages, _nodes(stages)
+        self.knots = np.r_[0, self.nodes]
+        points, weights = legendre(stages)
+        self.matrix = np.stack(
+            [c * weights @ interpolation(self.nodes, c * points) for c in self.nodes]
+        )
+        self.centre = np.linalg.det(self.matrix) ** (1 / stages)  # of its eigenvalues, by size
+        self.eigenvalues, self.to_eigenvectors, self.from_eigenvectors = _eigensystem(self.matrix)
+        # From the increments at the nodes to the Legendre coefficients of their polynomial.
+        self.to_legendre = np.linalg.inv(series.legvander(2 * self.knots - 1, stages))[:, 1:]
+        self.at_start = interpolation(self.nodes, np.zeros(1))[0]
+        # The values at the nodes that integrate polynomials as a unit impulse at the start does.
+        self.impulse = self.at_start / self.matrix[-1]
+        self.above, self.below = _resolvent(self.matrix, self.centre)
+        self._series = _logarithm_series(self.matrix / self.centre)
+
+    def inverse_power(self, alpha: Array) -> Array:
+        """matrix^-alpha as (stage, stage, order), for an `alpha` of shape (1 or stages, orders)."""
+        return horner(self._series[..., None], alpha[:, None]) * self.centre ** -alpha[:, None]
+
+    def basis(self, x: Array) -> Array:
+        """The weights of the increments at the fractions `x` of a step, along a new last axis."""
+        others = np.stack([np.delete(self.knots, j + 1) for j in range(self.stages)])
+        product = 1 / np.prod(self.nodes[:, None] - others, axis=1)
+        for knots in others.T:
+            product = product * (x[..., None] - knots)
+        return product
+
+    def shortened(self, increments: Array, x: Array) -> Array:
+        """The increments of the same polynomial over the fraction `x` of its step."""
+        return combine(self.basis(x * self.nodes), increments)
+
+
+radau_iia = functools.cache(Tableau)
+
+
+def _nodes(stages: int) -> np.ndarray:
+    polynomial = np.r_[np.zeros(stages - 1), -1, 1]
     roots = series.legroots(polynomial).real
     roots -= series.legval(roots, polynomial) / series.legval(roots, series.legder(polynomial))
     return np.r_[(roots[:-1] + 1) / 2, 1]
 
 
-def _matrix() -> np.ndarray:
-    points, weights = legendre(STAGES)
-    return np.stack([c * weights @ interpolation(NODES, c * points) for c in NODES])
-
-
-NODES = _nodes()
-MATRIX = _matrix()
-KNOTS = np.r_[0, NODES]
-TO_LEGENDRE = np.linalg.inv(series.legvander(2 * KNOTS - 1, STAGES))[:, 1:]
-"""From the increments at the nodes to the Legendre coefficients of the polynomial through them."""
-AT_START = interpolation(NODES, np.zeros(1))[0]
-IMPULSE = AT_START / MATRIX[-1]
-"""The values at the nodes that integrate polynomials as a unit impulse at the start does."""
-
-
-def _eigensystem() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One eigenvalue of each conjugate pair. The real part of a product gives the whole."""
-    values, vectors = np.linalg.eig(MATRIX)
-    kept = values.imag >= 0
-    doubled = vectors * np.where(values.imag > 0, 2, 1)
-    return values[kept], np.linalg.inv(vectors)[kept], doubled[:, kept]
+    values, vectors = np.linalg.eig(matrix)
+    kept, is_pair = values.imag >= 0, values.imag > 0
+    inverse = np.linalg.inv(vectors)
+    inverse = np.where(is_pair[:, None], inverse, inverse.real)
+    return values[kept], inverse[kept], (vectors * np.where(is_pair, 2, 1))[:, kept]
 
 
-EIGENVALUES, TO_EIGENVECTORS, FROM_EIGENVECTORS = _eigensystem()
+def _resolvent(matrix: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    """(I + u matrix)^-1 as matrices over numbers, both by powers of u times the centre."""
+    s, scaled, one = len(matrix), matrix / centre, np.eye(len(matrix))
+    below = [math.comb(s, k) / math.perm(2 * s - 1, k) / centre**k for k in range(s + 1)]
+    # Each half of the recurrence is run in the direction in which it does not cancel.
+    low, high = [one], [below[s] * np.linalg.inv(scaled)]
+    for k in range(1, (s + 1) // 2):
+        low.append(below[k] * one - scaled @ low[-1])
+    for k in range(s - 1, (s + 1) // 2, -1):
+        high.append(np.linalg.solve(scaled, below[k] * one - high[-1]))
+    return np.stack(low + high[::-1]), np.array(below)
 
 
-def _logarithm_series() -> np.ndarray:
-    """The terms (-L)^k / k! for the logarithm L of the scaled matrix, without eigenvectors, whose
+def _logarithm_series(matrix: np.ndarray) -> np.ndarray:
+    """The terms (-L)^k / k! for the logarithm L of a matrix, without eigenvectors, whose
     conditioning would cost three digits."""
-    one = np.eye(STAGES)
-    offset = MATRIX / SPECTRAL_CENTRE - one
+    one = np.eye(len(matrix))
     points, weights = legendre(40)
-    parts = np.linalg.solve(one + points[:, None, None] * offset, offset[None])
+    parts = np.linalg.solve(one + points[:, None, None] * (matrix - one), (matrix - one)[None])
     logarithm = np.tensordot(weights, parts, 1)
     powers = [np.linalg.matrix_power(-logarithm, k) for k in range(_TAYLOR_TERMS)]
     return np.stack([power / math.factorial(k) for k, power in enumerate(powers)])
-
-
-_SERIES = _logarithm_series()
-
-
-def inverse_power(alpha: Array) -> Array:
-    """MATRIX^-alpha as (stage, stage, order), for an `alpha` of shape (1 or stages, orders)."""
-    return horner(_SERIES[..., None], alpha[:, None]) * SPECTRAL_CENTRE ** -alpha[:, None]
-
-
-_OTHERS = np.stack([np.delete(KNOTS, j + 1) for j in range(STAGES)])
-_SCALES = 1 / np.prod(NODES[:, None] - _OTHERS, axis=1)
-
-
-def basis(x: Array) -> Array:
-    """The weights of the increments at the fractions `x` of a step, along a new last axis."""
-    product = _SCALES
-    for knots in _OTHERS.T:
-        product = product * (x[..., None] - knots)
-    return product
 
 
 def combine(weights: Array | np.ndarray, rows: Array) -> Array:

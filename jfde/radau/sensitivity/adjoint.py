@@ -19,7 +19,7 @@ from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.passes.outputs import chunk_size, heads_of, over_chunks
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.driver import repeat_while
-from jfde.radau.stepping.state import LoopState, Statistics, initial_state
+from jfde.radau.stepping.state import LoopState, PassChoice, Statistics, initial_state
 from jfde.radau.stepping.step import StepOutput, step
 from jfde.support.batching import select
 
@@ -50,13 +50,13 @@ def _real(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 
 def pull_back(
-    build: Callable[[Any], Dynamics], inputs: Any, strictness: Array, weights: Any
+    build: Callable[[Any], Dynamics], inputs: Any, choice: PassChoice, weights: Any
 ) -> Any:
     """The gradient in `inputs` of the answer's sum with `weights`."""
 
     def begin(inputs: Any) -> tuple[Any, Any]:
         dynamics = build(inputs)
-        state = initial_state(dynamics, strictness)
+        state = initial_state(dynamics, choice)
         return (_real(dynamics)[0], _real(state.path)[0]), (dynamics, state)
 
     def probed(change: Any) -> tuple[Any, Any]:

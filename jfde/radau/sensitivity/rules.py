@@ -56,7 +56,7 @@ def _integrate_jvp(settings: Settings, primals: tuple[Inputs], tangents: tuple[I
         split_perturbed(inputs, tangent)[1],
     )
     count = Directions(inputs, tangent).count
-    numbers = count * inputs.problem.unknowns * (len(inputs.ts) + 3 * settings.octaves)
+    numbers = count * inputs.problem.unknowns * (len(inputs.ts) + len(settings.scheme.modes.rates))
     if count <= 2 or (count <= _FEW and numbers <= _FEW_NUMBERS):
         solve = functools.partial(_solve, settings)
         answer, report, linear = _by_columns(solve, DIRECTIONS, inputs, tangent)
@@ -146,15 +146,15 @@ def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
         return jax.tree.map(lambda x: jnp.where(report.code, jnp.nan, size * x[0]), tangents)
 
     def backward(known: Any, weights: Answer) -> Inputs:
-        inputs, strictness, ys, probes = known
+        inputs, choice, ys, probes = known
         moving, fixed = eqx.partition(inputs, is_moving)
         build = lambda moving: Dynamics(settings, eqx.combine(moving, fixed))  # noqa: E731
-        gradient = pull_back(build, moving, strictness, weights)
+        gradient = pull_back(build, moving, choice, weights)
         holds = _agrees(inputs, ys, (gradient, generic_changes(moving)), (weights, probes))
         return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), gradient)
 
     answer, probes, report = along(inputs, generic_changes(eqx.filter(inputs, is_moving)))
-    known = (inputs, *lax.stop_gradient((report.strictness, answer[0], probes)))
+    known = (inputs, *lax.stop_gradient((report.choice, answer[0], probes)))
     return answer, report, lambda changes: linear_map(forward, backward, known, changes, answer)
 
 

@@ -20,7 +20,6 @@ from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative, step_table
 from jfde.radau.scheme.lagged import Lagged, arguments_at
 from jfde.radau.scheme.stages import RightSide, Stages
-from jfde.radau.scheme.tableau import IMPULSE, KNOTS, NODES
 from jfde.radau.stepping.state import Controller, LoopState, SolutionState
 from jfde.radau.stepping.trial import Trial
 from jfde.support.precision import roundoff
@@ -78,9 +77,9 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
     extent, controller, path = _extent(dynamics, state), state.controller, state.path
     times, table = (
         clock(dynamics, state, extent),
-        step_table(extent.h / dynamics.span, dynamics.modes),
+        step_table(extent.h / state.unit, dynamics.modes, dynamics.tableau),
     )
-    stages = _stages(dynamics, path, extent.h, times, table)
+    stages = _stages(dynamics, state, extent.h, times, table)
     fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.t0))
     norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
     weight = _weight(controller, h, norm.rtol)
@@ -98,7 +97,9 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         of_tangents = (jnp.zeros(()) if tangent_error is None else tangent_error), None
     estimate, noise = trial.measured(lax.stop_gradient(defects))
     excess = jnp.max(estimate / (norm.allowed(solved) + (0 if noise is None else noise)))
-    of_perturbation, perturbed = trial.of_perturbation(*lax.stop_gradient((table, times(NODES))))
+    of_perturbation, perturbed = trial.of_perturbation(
+        *lax.stop_gradient((table, times(dynamics.tableau.nodes)))
+    )
     alpha, (rtol, atol), size = fixed.derivative.alpha, dynamics.tolerance, abs(fixed.start)
     length = jnp.where(extent.is_empty, 0, extent.h)
     return Attempt(
@@ -140,12 +141,10 @@ def _extent(dynamics: Dynamics, state: LoopState) -> Extent:
     return Extent(jnp.where(is_empty, shortest, h), stop, lands, is_empty, h <= 1.05 * shortest)
 
 
-def _stages(
-    dynamics: Dynamics, path: SolutionState, h: Array, times: Clock, table: Array
-) -> Stages:
-    nodes, derivative = times(NODES), dynamics.derivative
+def _stages(dynamics: Dynamics, state: LoopState, h: Array, times: Clock, table: Array) -> Stages:
+    path, nodes, derivative = state.path, times(dynamics.tableau.nodes), dynamics.derivative
     if derivative is None:
-        derivative = Derivative.of(dynamics.orders(nodes), dynamics.modes)
+        derivative = Derivative.of(dynamics.orders(nodes), dynamics.modes, dynamics.tableau)
     force: RightSide = dynamics.force
     if dynamics.branches.size:
         start = times(0.0)
@@ -159,20 +158,27 @@ def _stages(
         path.u,
         derivative,
         h**derivative.alpha,
-        derivative.load(table, path.amplitudes, h / dynamics.span),
+        derivative.load(table, path.amplitudes, h / state.unit),
         jax.vmap(force.context)(nodes),
         None if path.past is None else Lagged.of(dynamics, path.past, nodes, h, path.u),
     )
-    return stages if path.seam is None else _with_impulses(stages, path, h, times(KNOTS))
+    return (
+        stages
+        if path.seam is None
+        else _with_impulses(stages, state, h, times(dynamics.tableau.knots))
+    )
 
 
-def _with_impulses(stages: Stages, path: SolutionState, h: Array, knots: Array) -> Stages:
+def _with_impulses(stages: Stages, state: LoopState, h: Array, knots: Array) -> Stages:
+    path = state.path
     dynamics, seam, past, t, u = stages.dynamics, path.seam, path.past, knots[0], path.u
     assert seam is not None
     impulse, lagged = jnp.zeros_like(u), stages.lagged
     if dynamics.switches.size:
         arguments = arguments_at(dynamics, past, t, u)
-        impulse += saltation.impulse_of_switches(dynamics, seam, path.amplitudes, t, arguments)
+        impulse += saltation.impulse_of_switches(
+            dynamics, seam, (path.amplitudes, state.unit), t, arguments
+        )
     if isinstance(stages.force, Locked):
         impulse += saltation.impulse_of_branches(dynamics, seam, past, t, u, stages.force.outcomes)
     if past is not None and lagged is not None:
@@ -182,7 +188,7 @@ def _with_impulses(stages: Stages, path: SolutionState, h: Array, knots: Array) 
             dataclasses.replace(lagged, known=lagged.known + defect),
         )
     impulse = seam.impulse + jnp.where(seam.time > dynamics.t0, impulse, 0)
-    source = lax.stop_gradient(stages.scale / h) * IMPULSE[:, None] * impulse
+    source = lax.stop_gradient(stages.scale / h) * dynamics.tableau.impulse[:, None] * impulse
     return dataclasses.replace(stages, load=stages.load - source, lagged=lagged)
 
 
@@ -192,7 +198,9 @@ def _tangent_line(dynamics: Dynamics, path: SolutionState) -> Array:
     fixed, past, t, u = lax.stop_gradient((dynamics, path.past, path.anchor, path.u))
     t += jnp.maximum(stops.margin(fixed, t), fixed.shortest)
     rate = blocks.apply(fixed.lam, u) + fixed.force(t, *arguments_at(fixed, past, t, u))
-    return NODES[:, None] * jnp.where((fixed.orders(t[None]) == 1) & jnp.isfinite(rate), rate, 0)
+    return dynamics.tableau.nodes[:, None] * jnp.where(
+        (fixed.orders(t[None]) == 1) & jnp.isfinite(rate), rate, 0
+    )
 
 
 def _weight(controller: Controller, h: Array, rtol: Array) -> Array:

@@ -7,7 +7,7 @@ from numpy.polynomial import legendre as series
 
 from jfde.numerics.quadrature import horner
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.scheme.tableau import NODES, STAGES, TO_LEGENDRE, combine
+from jfde.radau.scheme.tableau import combine, radau_iia
 from jfde.radau.stepping.acceptance import StepResult
 from jfde.radau.stepping.attempt import Attempt
 from jfde.radau.stepping.state import Controller, Statistics, reach_from
@@ -15,10 +15,6 @@ from jfde.support.precision import roundoff
 
 _MOST_GROWTH = 8.0
 _TREND = 0.6  # how much of the latest change in the ideal length is expected again
-_POWERS = np.stack(
-    [np.pad(series.leg2poly(row), (0, STAGES))[: STAGES + 1] for row in np.eye(STAGES + 1)[1:]], 1
-)
-"""The Legendre polynomials of degree 1 and up, as (power, degree)."""
 
 
 def next_controller(
@@ -26,9 +22,10 @@ def next_controller(
 ) -> Controller:
     h, is_first = tried.extent.h, old.offset == 0
     log_error = jnp.log(jnp.clip(result.error, 1e-12, 1e12))
-    log_ideal = jnp.log(h) - log_error / STAGES
+    stages = dynamics.tableau.stages
+    log_ideal = jnp.log(h) - log_error / stages
     trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -0.7, 0.7))
-    factor = _factor(log_error, trend, is_first, old.rejections > 0)
+    factor = _factor(log_error, trend, is_first, old.rejections > 0, stages)
     factor = jnp.where(tried.converged, factor, jnp.where(is_first, 0.03, 0.3))
     proposed = jnp.minimum(h * factor, 0.8 * tried.longest)
     # Stretches tend to begin alike, whether at the kinks of a signal or at a series of doses.
@@ -57,11 +54,11 @@ def next_controller(
     )
 
 
-def _factor(log_error: Array, trend: Array, is_first: Array, is_retry: Array) -> Array:
+def _factor(log_error: Array, trend: Array, is_first: Array, is_retry: Array, stages: int) -> Array:
     """The next length over this one."""
     rejected = log_error > 0
     # The first step of a stretch holds a singularity, so its error falls slowly with its length.
-    power = jnp.where(is_first & rejected, 0.6, 1 / STAGES)
+    power = jnp.where(is_first & rejected, 0.6, 1 / stages)
     factor = 0.85 * jnp.exp(jnp.where(rejected, 0, trend) - power * log_error)
     most = jnp.where(is_retry, jnp.where(rejected, 0.3, 1), _MOST_GROWTH)
     return jnp.clip(factor, jnp.where(is_first, 1e-4, 0.1), most)
@@ -72,9 +69,12 @@ def _extrapolated(increments: Array, ratio: Array) -> Array:
 
     The Legendre series diverges out there, so it is cut off at its smallest terms.
     """
-    polynomials = horner(_POWERS, 1 + 2 * ratio * NODES[:, None]) - 1  # (stage, degree)
-    coefficients = combine(TO_LEGENDRE[1:], increments)
+    stages, tableau = len(increments), radau_iia(len(increments))
+    powers = [np.pad(series.leg2poly(row), (0, stages))[: stages + 1] for row in np.eye(stages + 1)]
+    ahead = 1 + 2 * ratio * tableau.nodes[:, None]
+    polynomials = horner(np.stack(powers[1:], axis=1), ahead) - 1  # (stage, degree)
+    coefficients = combine(tableau.to_legendre[1:], increments)
     terms = abs(coefficients) * polynomials[-1][:, None]
     pairs = terms + jnp.concatenate([terms[1:], terms[-1:]])
     last = jnp.argmin(pairs, axis=0) - (ratio > 3)
-    return combine(polynomials, jnp.where(np.arange(STAGES)[:, None] <= last, coefficients, 0))
+    return combine(polynomials, jnp.where(np.arange(stages)[:, None] <= last, coefficients, 0))

@@ -15,11 +15,17 @@ from jfde.radau.discontinuities.saltation import Seam
 from jfde.radau.discontinuities.stops import BreakingPoints
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.scheme.stages import no_increments
 from jfde.support.precision import roundoff, strongly_typed
 
 RUNNING = -1  # beside the codes of `Status`
 _LEAST_OUTPUTS = 1024  # the solve is accurate from this fraction of the interval on, at the latest
+
+
+class PassChoice(NamedTuple):
+    """What sets one pass apart from another."""
+
+    strictness: Array  # its tolerance for a step, over the user's
+    number: Array
 
 
 class SolutionState(NamedTuple):
@@ -69,7 +75,8 @@ class LoopState(NamedTuple):
     perturbation: Perturbation | None
     armed: Array  # for each watched event
     spacing: EventSpacing
-    strictness: Array  # of this pass: its tolerance for a step, over the user's
+    strictness: Array
+    unit: Array  # of time, in the rates of the modes
 
     @property
     def time(self) -> Array:
@@ -84,15 +91,22 @@ def reach_from(dynamics: Dynamics, anchor: Array, written: Array, pending: Array
     """The distance to the next output or stop. Errors made long before it fade."""
     ahead = jnp.stack([dynamics.ts[written], dynamics.stops[pending]]) - anchor
     nearest = jnp.min(jnp.where(ahead > 0, ahead, jnp.inf))
-    return lax.stop_gradient(
-        jnp.clip(nearest, 2**20 * dynamics.shortest, dynamics.span / _LEAST_OUTPUTS)
-    )
+    return lax.stop_gradient(jnp.clip(nearest, dynamics.earliest, _latest_reach(dynamics)))
 
 
-def initial_state(dynamics: Dynamics, strictness: Array) -> LoopState:
-    fixed, settings = lax.stop_gradient(dynamics), dynamics.settings
+def _latest_reach(dynamics: Dynamics) -> Array:
+    """Steps that are kept for `evaluate` must be accurate before the first output too."""
+    return dynamics.span / (_LEAST_OUTPUTS if dynamics.settings.kept else 4)
+
+
+def initial_state(dynamics: Dynamics, choice: PassChoice) -> LoopState:
+    fixed, settings, strictness = lax.stop_gradient(dynamics), dynamics.settings, choice.strictness
     code, h, power = _first_step(fixed, strictness)
-    zero, none, guess = jnp.zeros(()), jnp.int32(0), no_increments(fixed.u0)
+    zero, none, guess = (
+        jnp.zeros(()),
+        jnp.int32(0),
+        jnp.zeros((fixed.tableau.stages, len(fixed.u0))),
+    )
     pending, no = jnp.sum(fixed.stops < fixed.t0, dtype=jnp.int32), jnp.array(False)
     is_guarded = settings.check and not growth.sees_all(dynamics)
     state = LoopState(
@@ -105,6 +119,8 @@ def initial_state(dynamics: Dynamics, strictness: Array) -> LoopState:
         jnp.zeros(len(fixed.watched), bool),
         EventSpacing.start(fixed.t0),
         strictness,
+        # Half a spacing turns the kernel's error round, so that the check sees that too.
+        fixed.span * jnp.exp(fixed.modes.spacing * (choice.number % 2) / 2),
     )
     return strongly_typed(state)
 
@@ -116,7 +132,9 @@ def _initial_path(dynamics: Dynamics) -> SolutionState:
         dynamics.t0,
         dynamics.u0,
         jnp.zeros((size, len(dynamics.modes.rates))),
-        DenseOutput.empty(settings.remembered, columns) if has_delays else None,
+        DenseOutput.empty(settings.remembered, dynamics.tableau.stages, columns)
+        if has_delays
+        else None,
         BreakingPoints.empty() if has_delays else None,
         Seam.start(dynamics) if settings.stops_move else None,
     )
@@ -126,7 +144,7 @@ def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Ar
     """A status, the length of the first step, and the power by which early errors fade."""
     rtol, atol = dynamics.tolerance
     first = jnp.min(jnp.where(dynamics.ts > dynamics.t0, dynamics.ts - dynamics.t0, dynamics.span))
-    reach = jnp.minimum(first, dynamics.span / _LEAST_OUTPUTS)
+    reach = jnp.minimum(first, _latest_reach(dynamics))
     share = jnp.clip(strictness * jnp.where(rtol > 0, rtol, 1e-3 * atol), roundoff(), 1e-3)
     h, power, too_singular = reach * share, jnp.ones(()), jnp.array(False)
     if dynamics.force.depends_on_time:
@@ -146,7 +164,7 @@ def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Ar
         )
         too_singular = found.exceeds(rtol / 3, atol / 3)
     code = jnp.where(too_singular, Status.TOO_SINGULAR, RUNNING)
-    code = jnp.where(first < 2**20 * dynamics.shortest, Status.OUTPUT_TOO_EARLY, code)
+    code = jnp.where(first < 0.99 * dynamics.earliest, Status.OUTPUT_TOO_EARLY, code)
     return (
         jnp.where(dynamics.valid, code, Status.INVALID_INPUT),
         jnp.maximum(h, dynamics.shortest),

@@ -61,9 +61,11 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
     )
     is_held_back = tried.extent.h < jnp.minimum(state.controller.offset / 4, 1e-2 * dynamics.span)
     is_lost = jnp.isinf(tried.errors.tangents) & tried.converged & ~result.accepted
+    is_lean = dynamics.settings.scheme.is_lean
     causes = {
         Status.INVALID_INPUT: ~tried.in_range & ~tried.extent.is_empty,
         Status.TOLERANCE_TOO_TIGHT: tried.too_tight,
+        Status.OUTPUT_TOO_EARLY: _is_too_early(dynamics, state) if is_lean else False,
         Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.extent.is_empty,
         Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
         Status.DERIVATIVE_LOST: is_lost & ((state.controller.rejections > 6) | stuck),
@@ -77,6 +79,13 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
     for status, holds in reversed(causes.items()):
         code = jnp.where(holds, jnp.int32(status), code)
     return code
+
+
+def _is_too_early(dynamics: Dynamics, state: LoopState) -> Array:
+    """Whether the next output follows a stop too closely for the shortest step, and not just by
+    rounding."""
+    gap = dynamics.ts[state.stats.written] - state.path.anchor
+    return (gap > 16 * roundoff() * abs(state.path.anchor)) & (gap < dynamics.earliest / 64)
 
 
 def _is_growing(state: LoopState, tried: Attempt, elapsed: Array) -> Array:

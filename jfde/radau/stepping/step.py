@@ -13,7 +13,7 @@ from jfde.radau.discontinuities.saltation import Seam, change_of
 from jfde.radau.scheme import history
 from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.radau.scheme.tableau import NODES, basis, combine
+from jfde.radau.scheme.tableau import combine
 from jfde.radau.stepping.acceptance import StepResult, decide
 from jfde.radau.stepping.attempt import Attempt, attempt, clock
 from jfde.radau.stepping.controller import next_controller
@@ -39,7 +39,7 @@ def step(
     result, table = decide(dynamics, state, tried), tried.table
     polynomial, cut = result.cut.polynomial, result.cut
     if dynamics.watched or tried.locked is not None:
-        table = history.step_table(polynomial.length / dynamics.span, dynamics.modes)
+        table = history.step_table(polynomial.length / state.unit, dynamics.modes, dynamics.tableau)
     path = _moved(dynamics, state, tried, result, table)
     rest = _controlled(*lax.stop_gradient((dynamics, state, tried, result, path.u, table)))
     if state.tangent_magnitudes is not None and tangent_error is None:
@@ -81,7 +81,7 @@ def _seam(
 ) -> Seam:
     x, size = result.cut.fraction, len(state.path.u)
     at, increments, h = lax.stop_gradient((x, tried.polynomial.increments, tried.extent.h))
-    slope = combine(jax.jvp(basis, (at,), (jnp.ones(()),))[1], increments) / h
+    slope = combine(jax.jvp(dynamics.tableau.basis, (at,), (jnp.ones(()),))[1], increments) / h
     outcomes = jnp.zeros(0) if tried.locked is None else tried.locked.outcomes
     integral = (widened.start + widened.increments[-1])[size:]
     return Seam(clock(dynamics, state, tried.extent)(x), slope, outcomes, 0 * slope, integral)
@@ -118,7 +118,7 @@ def _perturbed(
     assert tried.perturbed is not None
     increments = tried.perturbed
     if dynamics.watched or tried.locked is not None:
-        increments = combine(basis(result.cut.fraction * NODES), increments)
+        increments = dynamics.tableau.shortened(increments, result.cut.fraction)
     polynomial = result.cut.polynomial._replace(start=old.u, increments=increments)
     is_limiting = (tried.errors.perturbation >= result.error) & (result.error > 0.01)
     new = old.after(table, polynomial, is_limiting, result.advances)

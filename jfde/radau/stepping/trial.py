@@ -54,7 +54,7 @@ class Trial(NamedTuple):
         if own is None:
             return jnp.zeros(()), None
         resolution = growth.resolution(dynamics, self.state.strictness)
-        load = stages.derivative.load(table, own.amplitudes, self.h / dynamics.span)
+        load = stages.derivative.load(table, own.amplitudes, self.h / self.state.unit)
         found = own.increments(
             stages, self.increments, self.inverse, load, (times, self.h), resolution
         )
@@ -71,5 +71,6 @@ class Trial(NamedTuple):
         slowest = jnp.where(is_missed, -40 / controller.reach, 1 / stages.dynamics.span)
         alpha, scale = stages.derivative.alpha[-1], stages.scale[-1]
         longest = growth.time_scale(self.inverse.jacobian, alpha, scale, self.h, slowest)
-        reach = growth.reach(growth.resolution(stages.dynamics, self.state.strictness))
+        resolution = growth.resolution(stages.dynamics, self.state.strictness)
+        reach = growth.reach(resolution, len(self.increments))
         return jnp.where(jnp.any(self.increments != 0), longest * reach, jnp.inf)

@@ -1,0 +1,93 @@
+"""The stages and the modes that a tolerance needs.
+
+They set array shapes, so they come in a few grades, and a traced tolerance gets the finest.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jfde.equations.accuracy import Tolerance
+from jfde.equations.system import Snapshot
+from jfde.equations.times import Times, earliest_output
+from jfde.numerics.modes import Modes
+from jfde.support import inputs
+from jfde.support.precision import real_dtype
+
+LARGE = 400  # unknowns, beyond which memory and linear solves are all that counts
+_HEADROOM = 4  # octaves between the shortest step and the fastest mode
+_FULL_DEPTH = 20
+
+
+class _Grade(NamedTuple):
+    rtol: float  # at least
+    stages: int  # more than seven lose a digit to conditioning
+    per_octave: float
+    slow: int
+
+
+# The kernel's error is five digits below the tolerance for a small system, and two for a large one.
+_SMALL_GRADES = (_Grade(1e-4, 5, 1.5, 8), _Grade(1e-7, 7, 2, 10), _Grade(0, 7, 2.5, 10))
+_LARGE_GRADES = (_Grade(1e-4, 4, 1, 6), _Grade(1e-7, 5, 1.5, 8), _Grade(0, 7, 2.5, 10))
+
+_cached_modes = functools.cache(Modes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Discretisation:
+    stages: int
+    modes: Modes
+    octaves: int  # from the interval down to the shortest step
+    depth: int = _FULL_DEPTH  # octaves from that step up to the earliest accurate output
+    is_lean: bool = False  # whether it leaves out scales that a solve is unlikely to need
+
+    @classmethod
+    def finest(cls, problem: Snapshot, earliest: float) -> "Discretisation":
+        return _of_grade(_SMALL_GRADES[-1], _all_octaves(problem, earliest))
+
+    @classmethod
+    def for_tolerance(
+        cls, problem: Snapshot, earliest: float, tolerance: Tolerance
+    ) -> "Discretisation":
+        """`earliest` is the first output, as a fraction of the interval."""
+        return _of_grade(_grade(problem, tolerance), _all_octaves(problem, earliest))
+
+    def lean(self, problem: Snapshot, times: Times, tolerance: Tolerance) -> "Discretisation":
+        """For a large system without stops, the modes end a tolerance below the first output."""
+        grade = _grade(problem, tolerance)
+        is_foreseen = not problem.adaptive_feature and (
+            times.ts is None or not inputs.is_traced(times)
+        )
+        if problem.unknowns <= LARGE or not (is_foreseen and grade.rtol):
+            return self
+        depth = math.ceil(-math.log2(grade.rtol)) + 12 * problem.field.uses_time
+        octaves = min(_first_octave(times) + depth, self.octaves)
+        return dataclasses.replace(_of_grade(grade, octaves), depth=depth, is_lean=True)
+
+
+def _grade(problem: Snapshot, tolerance: Tolerance) -> _Grade:
+    rtol = 0 if inputs.is_traced(tolerance.rtol) else 1.001 * float(tolerance.rtol)
+    grades = _LARGE_GRADES if problem.unknowns > LARGE else _SMALL_GRADES
+    return next(grade for grade in grades if rtol >= grade.rtol)
+
+
+def _of_grade(grade: _Grade, octaves: int) -> Discretisation:
+    fastest = octaves + _HEADROOM
+    count = math.ceil(fastest * grade.per_octave)
+    modes = _cached_modes(2.0**fastest, count, grade.per_octave, grade.slow)
+    return Discretisation(grade.stages, modes, octaves)
+
+
+def _all_octaves(problem: Snapshot, earliest: float) -> int:
+    """The first step lies a tolerance below the first output, or far more if f may be singular."""
+    digits = np.finfo(real_dtype())
+    wanted = -math.log2(earliest) + digits.nmant * (1 + problem.field.uses_time)
+    return min(math.ceil(wanted), digits.maxexp - 16)
+
+
+def _first_octave(times: Times) -> int:
+    """How far the first output lies below the interval, in tens of octaves."""
+    return round(-math.log2(earliest_output(times, least=10) or 2.0**-10))
