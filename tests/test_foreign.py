@@ -61,11 +61,6 @@ def test_sparse_matrices(sparse):
     np.testing.assert_array_equal(jfde.Problem(0.5, np.ones(50), sparse(matrix)).lam, matrix)
 
 
-def test_a_large_sparse_matrix_is_refused_at_once():
-    with pytest.raises(ValueError, match="lam is a sparse matrix of shape"):
-        jfde.Problem(0.5, np.ones(10**5), scipy.sparse.eye(10**5))
-
-
 def test_a_problem_matches_labels():
     lam = pd.DataFrame([[-1.0, 0], [3, -2]], ["S", "I"], ["S", "I"])
     alpha = pd.Series({"S": 0.5, "I": 0.9})

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from jax.scipy.sparse.linalg import gmres
 from problems import error, mittag_leffler, relative_error, relaxed
 from scipy.special import gamma
 
@@ -110,24 +109,6 @@ def test_a_large_system_with_its_stiffness_in_lam_and_in_f():
     values, vectors = np.linalg.eigh(matrix)
     exact = vectors @ (relaxed(1.0, 0.6, values) * vectors.sum(axis=0))
     problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
-
-
-def heat(size):
-    """With all its stiffness in f. Returns the problem and its solution at t = 1."""
-    dx = np.pi / (size + 1)
-    mode, rate = np.sin(dx * np.arange(1, size + 1)), (2 / dx * np.sin(dx / 2)) ** 2
-    problem = Problem(0.6, mode, f=lambda t, y, _: jnp.diff(jnp.pad(y, 1), 2) / dx**2)
-    return problem, relaxed(1.0, 0.6, -rate) * mode
-
-
-@pytest.mark.slow
-def test_stiffness_in_f_alone_is_solved_or_refused(monkeypatch):
-    problem, exact = heat(150)
-    problems.assert_close(solve(problem, ts=[1.0], rtol=1e-7).ys[0], exact, 1e-7)
-    impatient = {"maxiter": 1}  # so that GMRES gives up sooner
-    monkeypatch.setattr("jfde.numerics.newton.gmres", lambda *a, **k: gmres(*a, **k | impatient))
-    with pytest.raises(jfde.SolveError, match="into lam"):
-        solve(heat(500)[0], ts=[1.0], rtol=1e-7)
 
 
 def test_the_default_method_and_its_outputs():

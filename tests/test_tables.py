@@ -10,7 +10,7 @@ import pytest
 from jfde.imex.scheme import corrections, integrals
 from jfde.imex.scheme.history import History
 from jfde.imex.scheme.mesh import graded_mesh
-from jfde.numerics.inversion import invert
+from jfde.linalg.inversion import invert
 from jfde.tracing.context import standard_arithmetic
 
 LAGS = np.array([0, 1, 2, 7, 31, 32, 33, 1000, 12345, 10**5, 10**6])

@@ -25,6 +25,10 @@ class Delayed(Equation):
     delays: Array
     f: Function | None
 
+    @property
+    def args(self) -> Any:  # type: ignore[override]
+        return self.problem.args
+
     def snapshot(self) -> Snapshot:
         snapshot = self.problem.snapshot_with(self.f, len(self.delays))
         function, history = self.history, None
@@ -44,8 +48,10 @@ def delayed(
     *,
     jumps: Any = None,
     events: Sequence[Event] = (),
+    mass: Any = None,
+    sparsity: Any = None,
 ) -> Delayed:
-    """D^alpha y = lam y + f(t, y, lagged, args), with the Caputo derivative from t0.
+    """M D^alpha y = lam y + f(t, y, lagged, args), with the Caputo derivative from t0.
 
     Args:
         alpha: the order, in (0, 1], in any form that `Problem` takes.
@@ -56,6 +62,8 @@ def delayed(
         args: passed on to `f`.
         jumps: as for `Problem`.
         events: as for `Problem`.
+        mass: as for `Problem`.
+        sparsity: as for `Problem`.
     """
     given = inputs.real_array("delays", delays)
     if not given.size or (isinstance(given, np.ndarray) and np.any(given <= 0)):
@@ -65,7 +73,9 @@ def delayed(
         raise ValueError(f"alpha must lie in (0, 1] for an equation with delays, not {alpha}.")
     function = stored("history", history, "t") if callable(history) else None
     state = history if function is None else _zero_state(function)
-    problem = Problem(alpha, state, lam, None, args, jumps=jumps, events=events)
+    problem = Problem(
+        alpha, state, lam, None, args, jumps=jumps, events=events, mass=mass, sparsity=sparsity
+    )
     f = stored("f", f, "t, y, lagged, args")
     return Delayed(problem, function, checked_instants("delays", given), f)
 

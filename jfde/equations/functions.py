@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jfde.linalg.jacobians import DENSE_SIZE
 from jfde.support import foreign, inputs
 from jfde.tracing.traced import Traced, trace_pure
 
@@ -79,23 +80,34 @@ class Reading(eqx.Module):
 
 def read(name: str, function: Function, args: Any, *examples: Any) -> tuple[Reading, Any]:
     """`function(*examples, args)` as it acts now, and the shapes of its result."""
-    leaves, structure = jax.tree.flatten(with_traced_floats(args))
+    args = with_traced_floats(args)
     with traceable(name):
         try:
-            return _read(name, function, structure, leaves, examples)
+            return _read(name, function, args, examples)
         except Exception as error:
-            if not any(map(foreign.is_foreign, leaves)):
+            if not any(map(foreign.is_foreign, jax.tree.leaves(args))):
                 raise
-            # The function may be using a Series or a frame as an array, and not by its labels.
-            plain = [inputs.array("args", x, False) if foreign.is_foreign(x) else x for x in leaves]
-            with contextlib.suppress(TypeError, IndexError, AttributeError):
-                return _read(name, function, structure, plain, examples)
+            for convert in (_as_operand, _as_array):
+                with contextlib.suppress(TypeError, IndexError, AttributeError):
+                    return _read(name, function, jax.tree.map(convert, args), examples)
             raise error from None
 
 
+def _as_array(leaf: Any) -> Any:
+    """A function may be using a Series or a frame as an array, and not by its labels."""
+    return inputs.array("args", leaf, False) if foreign.is_foreign(leaf) else leaf
+
+
+def _as_operand(leaf: Any) -> Any:
+    is_large = hasattr(leaf, "tocoo") and max(leaf.shape) > DENSE_SIZE
+    return foreign.for_jax(leaf) if is_large else _as_array(leaf)
+
+
 def _read(
-    name: str, function: Function, structure: Any, leaves: list[Any], examples: tuple[Any, ...]
+    name: str, function: Function, args: Any, examples: tuple[Any, ...]
 ) -> tuple[Reading, Any]:
+    leaves, structure = jax.tree.flatten(args)
+
     def call(arrays: list[Any], *arguments: Any) -> Any:
         given = iter(arrays)
         args = structure.unflatten(next(given) if _is_numeric(x) else x for x in leaves)
@@ -124,7 +136,7 @@ def traceable(name: str) -> Iterator[None]:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
             "and with jnp.where in place of `if`. Build arrays with jnp.stack, and do not fill "
-            "np.zeros."
+            "np.zeros. Pass a SciPy sparse matrix as lam or in args."
         ) from error
     except (ValueError, TypeError) as error:
         causes = (error.__cause__, error.__context__)

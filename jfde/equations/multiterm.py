@@ -13,8 +13,11 @@ from jfde.equations.events import Event, read_schedule, stored_events, stored_ju
 from jfde.equations.field import Field, read_field
 from jfde.equations.functions import Function, stored, with_traced_floats
 from jfde.equations.names import aligned
+from jfde.equations.operators import as_matrix, checked_mass, checked_sparsity, is_plainly_singular
 from jfde.equations.state import Layout, as_state
 from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
+from jfde.linalg.jacobians import Sparsity
+from jfde.linalg.matrices import Blocks, Matrix
 from jfde.support import inputs
 
 
@@ -28,14 +31,15 @@ class MultiTerm(Equation):
     args: Any
     jumps: Array | None
     events: tuple[Event, ...]
+    mass: Any
+    sparsity: Sparsity | None
 
     def snapshot(self) -> Snapshot:
-        numbers = jax.tree.leaves((self.coefficients, self.initial[1:]))
+        numbers = jax.tree.leaves((self.coefficients, self.initial[1:], self.mass))
         field = read_field(self.f, self.args, self.initial[0], any(map(np.iscomplexobj, numbers)))
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
-        return Snapshot(
-            _SeveralTerms(self.orders, self.coefficients, self.initial), field, schedule
-        )
+        terms = _SeveralTerms(self.orders, self.coefficients, self.initial, self.mass)
+        return Snapshot(terms, field, schedule, sparsity=self.sparsity)
 
 
 class _SeveralTerms(NamedTuple):
@@ -48,6 +52,7 @@ class _SeveralTerms(NamedTuple):
     orders: Array
     coefficients: Array
     initial: tuple[Any, ...]
+    mass: Any
 
     @property
     def width(self) -> int:
@@ -62,11 +67,15 @@ class _SeveralTerms(NamedTuple):
         layout, m = field.layout, len(self.initial)
         whole = [jnp.broadcast_to(layout.spread(y), layout.size) for y in self.initial]
         u0 = jnp.pad(jnp.stack(whole, axis=1), ((0, 0), (0, len(self.orders)))).astype(layout.dtype)
-        alpha, lam, shares = _reduce(self.orders, self.coefficients, m)
+        alpha, chain, shares = _reduce(self.orders, self.coefficients, m)
         valid = jnp.all(self.orders >= 0) & (jnp.ceil(self.orders.max()) == m)
         valid &= jnp.all(jnp.isfinite(shares))
-        f = GroupedField(field, shares[None])
-        return System(jnp.tile(alpha, layout.size), u0.ravel(), lam[None], f, valid, layout)
+        lam: Matrix = Blocks(chain[None])
+        f, mass = GroupedField(field, shares[None]), None
+        if self.mass is not None:  # it multiplies every link of the chain
+            matrix = as_matrix(self.mass, layout)
+            lam, mass = matrix.tiled(chain[None]), matrix.tiled(jnp.eye(self.width)[None])
+        return System(jnp.tile(alpha, layout.size), u0.ravel(), lam, mass, f, valid, layout)
 
 
 def _reduce(orders: Array, coefficients: Array, m: int) -> tuple[Array, Array, Array]:
@@ -94,8 +103,10 @@ def multiterm(
     *,
     jumps: Any = None,
     events: Sequence[Event] = (),
+    mass: Any = None,
+    sparsity: Any = None,
 ) -> MultiTerm:
-    """The equation sum_i coefficients[i] D^orders[i] y = f(t, y, args), for `solve` and `fit`.
+    """The equation M sum_i coefficients[i] D^orders[i] y = f(t, y, args), for `solve` and `fit`.
 
     Args:
         orders: in any sequence; order 0 is y itself.
@@ -105,6 +116,8 @@ def multiterm(
         args: passed on to `f`.
         jumps: as for `Problem`.
         events: as for `Problem`. They change y, and leave its derivatives as they are.
+        mass: M, as for `Problem`, but not singular.
+        sparsity: as for `Problem`.
     """
     orders = inputs.real_array("orders", orders)
     coefficients = inputs.array("coefficients", coefficients)
@@ -116,9 +129,16 @@ def multiterm(
     values = _initial_values(initial)
     if isinstance(orders, np.ndarray):
         _check_terms(orders, coefficients, len(values))
+    layout = Layout.of(values[0])
+    mass = checked_mass(mass, values[0], layout)
+    if is_plainly_singular(mass, layout):
+        raise ValueError(
+            "mass is singular, which multiterm cannot solve. Eliminate the constraints, or write "
+            "the terms as a system for jfde.Problem."
+        )
     orders, coefficients, values = jax.tree.map(jnp.asarray, (orders, coefficients, values))
     rest = (stored("f", f), with_traced_floats(args), stored_jumps(jumps), stored_events(events))
-    return MultiTerm(orders, coefficients, values, *rest)
+    return MultiTerm(orders, coefficients, values, *rest, mass, checked_sparsity(sparsity, layout))
 
 
 def _initial_values(initial: Any) -> tuple[Any, ...]:

@@ -35,16 +35,18 @@ def aligned(value: Any, y0: Any) -> Any:
     return value
 
 
-def aligned_matrix(lam: Any, y0: Any, layout: Layout) -> Any:
+def aligned_matrix(name: str, matrix: Any, y0: Any, layout: Layout) -> Any:
     """A matrix with its rows and columns in the order of the flat state."""
-    names = foreign.labels(y0) or entry_names(layout.example())
-    if foreign.is_frame(lam) and set(lam.columns) == set(names):
-        rows = lam if set(lam.index) == set(names) else lam.set_axis(lam.columns)
+    names = (
+        (foreign.labels(y0) or entry_names(layout.example())) if foreign.is_frame(matrix) else []
+    )
+    if names and set(matrix.columns) == set(names):
+        rows = matrix if set(matrix.index) == set(names) else matrix.set_axis(matrix.columns)
         return rows.loc[names, names]
     if type(y0) is dict and list(y0) != sorted(y0):
         warnings.warn(
-            f"The rows and columns of lam follow the sorted keys of y0, {sorted(y0)}, and not the "
-            "order in which they were written. To set the order, make y0 an OrderedDict.",
-            stacklevel=5,
+            f"The rows and columns of {name} follow the sorted keys of y0, {sorted(y0)}, and not "
+            "the order in which they were written. To set it, make y0 an OrderedDict.",
+            stacklevel=6,
         )
-    return lam
+    return matrix

@@ -1,4 +1,4 @@
-"""The initial value problem D^alpha y = lam y + f(t, y, args)."""
+"""The initial value problem M D^alpha y = lam y + f(t, y, args)."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,14 +11,24 @@ from jax import Array
 from jfde.equations.events import Event, read_schedule, stored_events, stored_jumps
 from jfde.equations.field import Field, a_time, read_field
 from jfde.equations.functions import Function, Reading, read, stored, with_traced_floats
-from jfde.equations.names import aligned, aligned_matrix
+from jfde.equations.names import aligned
+from jfde.equations.operators import (
+    as_matrix,
+    check_orders_shared,
+    checked_mass,
+    checked_operator,
+    checked_sparsity,
+    shares_orders,
+)
 from jfde.equations.state import Layout, as_state
 from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
+from jfde.linalg.jacobians import Sparsity
+from jfde.linalg.matrices import Blocks, added, row_sizes
 from jfde.support import inputs
 
 
 class Problem(Equation):
-    """D^alpha y = lam y + f(t, y, args) with y(t0) = y0, for the Caputo derivative from t0.
+    """M D^alpha y = lam y + f(t, y, args) with y(t0) = y0, for the Caputo derivative from t0.
 
     Every number can be traced, and may be complex except for alpha.
 
@@ -26,12 +36,16 @@ class Problem(Equation):
         alpha: the order, in (0, 2]: a scalar, or one order per component. A function
             `alpha(t, args)` with values in (0, 1] gives an order that varies.
         y0: a number, an array or a pytree of arrays. A list of numbers counts as an array.
-        lam: the stiff linear part: a scalar, one value per component, or a (d, d) matrix.
+        lam: the stiff linear part: a scalar, one value per component, or a dense or
+            sparse (d, d) matrix on the flattened state.
         f: the rest, written with `jax.numpy`. It returns a value shaped like `y0`.
         args: passed on to `f`.
         dy0: y'(t0), for orders above 1. Components of lower order ignore their entry.
         jumps: the times at which f is discontinuous or kinked.
         events: a list of `Event`.
+        mass: a constant M, in any form that `lam` takes. If it is singular, y0 must meet the
+            constraints, and those must have index 1.
+        sparsity: a sparse or boolean matrix that covers df/dy on the flattened state.
     """
 
     alpha: Any
@@ -42,6 +56,8 @@ class Problem(Equation):
     dy0: Any
     jumps: Array | None
     events: tuple[Event, ...]
+    mass: Any
+    sparsity: Sparsity | None
 
     def __init__(
         self,
@@ -54,10 +70,15 @@ class Problem(Equation):
         *,
         jumps: Any = None,
         events: Sequence[Event] = (),
+        mass: Any = None,
+        sparsity: Any = None,
     ) -> None:
-        terms = jax.tree.map(jnp.asarray, _checked_terms(alpha, y0, lam, dy0))
+        terms = _checked_terms(alpha, y0, lam, dy0, mass)
+        check_orders_shared(terms.mass, terms.alpha, Layout.of(terms.y0))
+        self.sparsity = checked_sparsity(sparsity, Layout.of(terms.y0))
+        terms = jax.tree.map(inputs.on_device, terms)
         self.alpha = stored("alpha", alpha, "t, args") if callable(alpha) else terms.alpha
-        _, self.y0, self.lam, self.dy0 = terms
+        _, self.y0, self.lam, self.dy0, self.mass = terms
         self.f = stored("f", f)
         self.args = with_traced_floats(args)
         self.jumps, self.events = stored_jumps(jumps), stored_events(events)
@@ -68,12 +89,12 @@ class Problem(Equation):
     def snapshot_with(self, f: Function | None, delays: int = 0) -> Snapshot:
         """The snapshot for another f, which may read so many delayed states."""
         # `eqx.tree_at` and `vmap` make problems without the constructor, so check again.
-        terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0)
-        complex_data = any(map(np.iscomplexobj, jax.tree.leaves((terms.lam, terms.dy0))))
+        terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0, self.mass)
+        complex_data = any(map(np.iscomplexobj, jax.tree.leaves(terms[2:])))
         field = read_field(f, self.args, terms.y0, complex_data, delays)
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
         order = _read_order(self.alpha, self.args, field.layout) if callable(self.alpha) else None
-        return Snapshot(terms, field, schedule, order)
+        return Snapshot(terms, field, schedule, order, sparsity=self.sparsity)
 
 
 def _read_order(alpha: Function, args: Any, layout: Layout) -> Reading:
@@ -88,6 +109,7 @@ class _SingleTerm(NamedTuple):
     y0: Any
     lam: Any
     dy0: Any
+    mass: Any
 
     @property
     def width(self) -> int:
@@ -101,14 +123,15 @@ class _SingleTerm(NamedTuple):
     def system(self, field: Field) -> System:
         layout = field.layout
         alpha, y0 = layout.spread(self.alpha), layout.ravel(self.y0).astype(layout.dtype)
-        is_matrix = _is_matrix(self.lam, layout)
-        lam = self.lam[None] if is_matrix else layout.spread(self.lam)[:, None, None]
-        if self.dy0 is not None:
-            return _with_velocity(alpha, y0, layout.spread(self.dy0), lam, field)
-        return System(alpha, y0, lam, field, jnp.all((alpha > 0) & (alpha <= 1)), layout)
+        lam, mass = as_matrix(self.lam, layout), None
+        if self.mass is not None:
+            mass = as_matrix(self.mass, layout)
+        valid = jnp.all((alpha > 0) & (alpha <= 1)) & shares_orders(mass, alpha)
+        system = System(alpha, y0, lam, mass, field, valid, layout)
+        return system if self.dy0 is None else _with_velocity(system, layout.spread(self.dy0))
 
 
-def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _SingleTerm:
+def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any, mass: Any) -> _SingleTerm:
     state = as_state("y0", y0)
     layout = Layout.of(state)
     if callable(alpha) and dy0 is not None:
@@ -116,7 +139,8 @@ def _checked_terms(alpha: Any, y0: Any, lam: Any, dy0: Any) -> _SingleTerm:
     alpha = layout.per_component("alpha", 1.0 if callable(alpha) else aligned(alpha, y0))
     _check_orders(alpha, dy0 is not None)
     dy0 = None if dy0 is None else layout.per_component("dy0", aligned(dy0, y0))
-    return _SingleTerm(alpha, state, _linear_part(aligned(lam, y0), y0, layout), dy0)
+    lam = checked_operator("lam", lam, y0, layout)
+    return _SingleTerm(alpha, state, lam, dy0, checked_mass(mass, y0, layout))
 
 
 def _check_orders(alpha: Any, has_dy0: bool) -> None:
@@ -132,35 +156,23 @@ def _check_orders(alpha: Any, has_dy0: bool) -> None:
             raise ValueError(f"alpha = {orders} is above 1, which needs y'(t0) too. Pass dy0.")
 
 
-def _is_matrix(lam: Any, layout: Layout) -> bool:
-    is_vector = not layout.is_array or len(layout.shapes[0]) == 1
-    return is_vector and getattr(lam, "shape", None) == (layout.size, layout.size)
-
-
-def _linear_part(lam: Any, y0: Any, layout: Layout) -> Any:
-    if layout.size > 1 and _is_matrix(lam, layout):
-        lam = aligned_matrix(lam, y0, layout)
-    if layout.is_array or hasattr(lam, "shape"):
-        lam = inputs.array("lam", lam)
-    if _is_matrix(lam, layout):
-        return lam
-    return layout.per_component("lam", lam, ", or a (d, d) matrix if y0 has shape (d,)")
-
-
-def _with_velocity(alpha: Array, y0: Array, dy0: Array, lam: Array, field: Field) -> System:
+def _with_velocity(system: System, dy0: Array) -> System:
     """Split each order above 1 into y' = v and D^(alpha - 1) v = lam y + f.
 
     Which orders those are may be traced, so every component gets a v; the others leave it idle.
     """
-    alpha = jnp.broadcast_to(alpha, y0.shape)
-    high = alpha > 1
-    orders = jnp.stack([jnp.where(high, 1, alpha), jnp.where(high, alpha - 1, 1)], axis=1)
+    y0, mass, size = system.u0, system.mass, len(system.u0)
+    alpha = jnp.broadcast_to(system.alpha, y0.shape)
+    high, valid = alpha > 1, jnp.all((alpha > 0) & (alpha <= 2)) & shares_orders(mass, alpha)
+    if mass is not None:  # an unknown that a constraint sets has no velocity
+        high &= row_sizes(mass, size) + row_sizes(mass.transposed(), size) > 0
+    orders = jnp.stack([jnp.minimum(alpha, 1), jnp.where(high, alpha - 1, 1)], axis=1)
     u0 = jnp.stack([y0, jnp.where(high, dy0, 0)], axis=1)
     shares = jnp.stack([~high, high], axis=1).astype(alpha.dtype)
-    n = lam.shape[-1]
-    # The axes are group, row, row's y or v, column, column's y or v.
-    from_y = lam[:, :, None, :] * shares.reshape(-1, n, 2, 1)
-    from_v = jnp.eye(n)[:, None, :] * (high[:, None] * np.array([1, 0])).reshape(-1, n, 2, 1)
-    lam = jnp.stack([from_y, from_v], axis=-1).reshape(-1, 2 * n, 2 * n)
-    valid = jnp.all((alpha > 0) & (alpha <= 2))
-    return System(orders.ravel(), u0.ravel(), lam, GroupedField(field, shares), valid, field.layout)
+    from_v = Blocks(shares[:, 1, None, None] * np.array([[0, 1], [0, 0]]))
+    lam = added(system.lam.tiled(shares[:, :, None] * np.array([1, 0])), from_v, 2 * size)
+    if mass is not None:
+        others = Blocks.diagonal(1 - shares.ravel())
+        mass = added(mass.tiled(shares[:, :, None] * np.eye(2)), others, 2 * size)
+    f = GroupedField(system.f, shares)
+    return System(orders.ravel(), u0.ravel(), lam, mass, f, valid, system.layout)

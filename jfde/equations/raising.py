@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.result import Result
+from jfde.equations.result import Result, Status
 from jfde.support.inputs import is_traced
 
 _ADVICE = " (throw=False returns this as a status.)"
@@ -22,6 +22,10 @@ class SolveError(jax.errors.JaxRuntimeError):
     """
 
 
+class ConstraintError(SolveError, ValueError):
+    """A solve was refused for its constraints, which is bad input as well."""
+
+
 def raise_on_failure(result: Result) -> None:
     """Raise now, or if `result` is traced, when the compiled program runs."""
     if is_traced(result):
@@ -29,7 +33,8 @@ def raise_on_failure(result: Result) -> None:
     if is_traced(result):
         _check_traced(result, sweep_member())
     elif np.any(result.code):
-        raise SolveError(result.message + _ADVICE)
+        is_refusal = np.isin(result.code, (Status.INCONSISTENT_START, Status.HIGHER_INDEX)).any()
+        raise (ConstraintError if is_refusal else SolveError)(result.message + _ADVICE)
 
 
 @jax.jit
@@ -53,30 +58,30 @@ def unwrapped() -> Iterator[None]:
 @jax.jit
 def _check_traced(result: Result, member: Array) -> None:
     """Raising is a side effect, so the callback must be one that JAX knows to have effects."""
-    first = _first_failure(result.code[None], result.time[None], member[None])
-
-    def report(code: Array, time: Array, *rest: Array) -> None:
-        _raise(Result(code, time, result.adaptive), *map(int, rest))
-
-    lax.cond(first[0] != 0, lambda: jax.debug.callback(report, *first), lambda: None)
+    first, *counts = _first_failure(jax.tree.map(lambda leaf: leaf[None], (result, member)))
+    lax.cond(first[0].code != 0, lambda: jax.debug.callback(_raise, *first, *counts), lambda: None)
 
 
 @jax.custom_batching.custom_vmap
-def _first_failure(codes: Array, times: Array, members: Array) -> tuple[Array, ...]:
-    """Over all enclosing `vmap`s: its code, time, member of a sweep and index; the number of
+def _first_failure(rows: tuple[Result, Array]) -> tuple[Any, ...]:
+    """Over all enclosing `vmap`s: its result and member of a sweep; its index; the number of
     failures; and that of solves."""
+    codes = rows[0].code
     index, count = jnp.argmax(codes.ravel() != 0), jnp.count_nonzero(codes)
-    return *(x.ravel()[index] for x in (codes, times, members)), index, count, jnp.int32(codes.size)
+    first = jax.tree.map(lambda x: x.reshape(-1, *x.shape[codes.ndim :])[index], rows)
+    return first, index, count, jnp.int32(codes.size)
 
 
 @_first_failure.def_vmap
-def _over_members(size: int, batched: Any, *arrays: Array) -> tuple[Any, Any]:
-    pairs = zip(arrays, batched, strict=True)
-    rows = [x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in pairs]
-    return _first_failure(*rows), (False,) * 6
+def _over_members(size: int, batched: Any, rows: Any) -> tuple[Any, Any]:
+    def for_all(x: Array, own: bool) -> Array:
+        return x if own else jnp.broadcast_to(x, (size, *x.shape))
+
+    found = _first_failure(jax.tree.map(for_all, rows, batched[0]))
+    return found, jax.tree.map(lambda _: False, found)
 
 
-def _raise(first: Result, member: int, index: int, failures: int, solves: int) -> None:
+def _raise(first: Result, member: Array, index: Array, failures: Array, solves: Array) -> None:
     if member >= 0:
         raise SolveError(f"A sweep failed. Member {member}: {first.message}{_ADVICE}")
     batch = f"{failures} of {solves} solves failed. Member {index}: " if solves > 1 else ""

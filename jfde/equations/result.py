@@ -5,11 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfde.equations.state import Layout
 from jfde.tracing.context import is_traced
+
+_SHOWN = 12  # consistent values
 
 
 class Status(enum.IntEnum):
@@ -35,6 +39,9 @@ class Status(enum.IntEnum):
     DELAY_TOO_LONG = 17
     TOO_STIFF = 18
     DERIVATIVE_LOST = 19
+    INCONSISTENT_START = 20
+    HIGHER_INDEX = 21
+    SINGULAR_MASS = 22
 
 
 _MESSAGES = {
@@ -42,7 +49,8 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "A traced input is out of range. Check that alpha lies in (0, 1], or in (0, 2] with dy0; "
         "that t1 > t0; that ts lies between them; that y0, lam and jumps are finite; that "
-        "delays and the tolerance are positive; and that the orders of a multiterm equation match "
+        "delays and the tolerance are positive; that components which mass couples share an order; "
+        "and that the orders of a multiterm equation match "
         "its initial values."
     ),
     Status.F_NOT_FINITE: (
@@ -119,13 +127,25 @@ _MESSAGES = {
         "rtol or atol."
     ),
     Status.TOO_STIFF: (
-        "From t = {t}, f is too stiff for a system too large for its Jacobian to be formed. Move "
-        "the stiff linear part of f, or a matrix close to it, into lam."
+        "From t = {t}, f is too stiff for what is known of its Jacobian. Declare a sparsity that "
+        "covers all of df/dy, move the stiff linear part of f into lam, or pass a precondition "
+        "that inverts that part."
     ),
     Status.DERIVATIVE_LOST: (
         "From t = {t} a derivative of the solution is not finite, or cannot be held to the "
         "tolerance. Check f for an infinite slope there, as a root has at zero, or for a switch "
         "that is only grazed. Else loosen rtol, or fix that input with jax.lax.stop_gradient."
+    ),
+    Status.INCONSISTENT_START: (
+        "y0 breaks a constraint of the singular mass matrix at t = {t}. {remedy}"
+    ),
+    Status.HIGHER_INDEX: (
+        "At t = {t} the constraints of the singular mass matrix do not determine their unknowns: "
+        "the index is above 1, or their Jacobian is singular at y0. Differentiate or eliminate "
+        "such constraints. In a large system, check also that sparsity covers them."
+    ),
+    Status.SINGULAR_MASS: (
+        "The mass matrix is singular, which fixed steps cannot solve. Use method=jfde.Radau()."
     ),
 }
 
@@ -146,12 +166,46 @@ _ADAPTIVE_MESSAGES = _MESSAGES | {
 }
 
 
+class Remedy(eqx.Module):
+    """The first few entries of y0 that must change, with their consistent values."""
+
+    layout: Layout = eqx.field(static=True)
+    indices: Array  # among the real numbers of the state; -1 where there are fewer
+    values: Array
+    count: Array
+
+    @classmethod
+    def of(cls, layout: Layout, given: Array, consistent: Array) -> "Remedy":
+        differs = given != consistent
+        indices = jnp.flatnonzero(differs, size=min(len(given), _SHOWN), fill_value=-1)
+        return cls(layout, indices, consistent[indices], jnp.sum(differs))
+
+    def __str__(self) -> str:
+        if not np.isfinite(self.values).all():
+            return "No consistent values were found near it. Start closer to the constraints."
+        pairs = zip(np.asarray(self.indices), np.asarray(self.values), strict=True)
+        shown = [f"{self._name(i)} = {value:.13g}" for i, value in pairs if i >= 0]
+        rest = f", and {self.count - len(shown)} more" if self.count > len(shown) else ""
+        return f"The consistent values are {', '.join(shown)}{rest}."
+
+    def _name(self, index: int) -> str:
+        parts = 1 if all(self.layout.real_leaves) else 2
+        index, suffix = index // parts, ["", ".real", ".imag"][parts - 1 + index % parts]
+        for path, leaf in jax.tree.leaves_with_path(self.layout.example()):
+            if index < leaf.size:
+                place = [int(i) for i in np.unravel_index(index, leaf.shape)]
+                return f"y0{jax.tree_util.keystr(path)}{place or ''}{suffix}"
+            index -= leaf.size
+        raise IndexError(index)
+
+
 class Result(eqx.Module):
     """A `Status` that can be traced and batched, with the time at which a failure happened."""
 
     code: Array
     time: Array  # on success, t1 or the time of the event that ended the solve
     adaptive: bool = eqx.field(static=True, default=False)
+    remedy: Remedy | None = None
 
     __array_ufunc__ = None  # so that NumPy leaves `number == result` to `__eq__`
 
@@ -169,7 +223,9 @@ class Result(eqx.Module):
         codes, times = (np.ravel(x) for x in np.broadcast_arrays(self.code, time))
         first = int(np.argmax(codes != Status.SUCCESS))
         messages = _ADAPTIVE_MESSAGES if self.adaptive else _MESSAGES
-        text = messages[Status(codes[first])].format(t=f"{times[first]:.6g}")
+        member = np.unravel_index(first, np.shape(self.code))
+        remedy = jax.tree.map(lambda x: np.asarray(x)[member], self.remedy)
+        text = messages[Status(codes[first])].format(t=f"{times[first]:.6g}", remedy=remedy)
         if codes.size == 1 or not codes.any():
             return text
         return f"{np.count_nonzero(codes)} of {codes.size} solves failed. Member {first}: {text}"
@@ -188,7 +244,7 @@ class Result(eqx.Module):
     def __getitem__(self, index: Any) -> "Result":
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"There is no member {index} in a batch of {len(self)}.")
-        return Result(self.code[index], self.time[index], self.adaptive)
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __eq__(self, other: object) -> Any:
         return self.code == (other.code if isinstance(other, Result) else _as_codes(other))

@@ -1,6 +1,9 @@
 """The one form of equation that the solver knows."""
 
 import abc
+import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -14,12 +17,15 @@ from jfde.equations.events import Schedule
 from jfde.equations.field import Field
 from jfde.equations.functions import Reading
 from jfde.equations.state import Layout
+from jfde.linalg.jacobians import Sparsity
+from jfde.linalg.matrices import Matrix, Sparse, common_block
+from jfde.support.foreign import LARGEST_SPARSE
 
 SMALLEST_FITTED_ORDER = 1e-3
 
 
 class System(eqx.Module):
-    """D^alpha u = lam u + f(t, u) for a flat vector u, with every order in [0, 1].
+    """M D^alpha u = lam u + f(t, u) for a flat vector u, with every order in [0, 1].
 
     Higher orders and further terms add helper unknowns. Each component of the user's state then
     leads a group of `width` neighbouring entries of u.
@@ -27,14 +33,29 @@ class System(eqx.Module):
 
     alpha: Array  # (1,) or (d,)
     u0: Array  # (d,)
-    lam: Array  # in the form of `jfde.numerics.blocks`
+    lam: Matrix
+    mass: Matrix | None
     f: Callable[..., Array]
     valid: Array  # whether the traced inputs are in range
     layout: Layout = eqx.field(static=True)
+    sparsity: Sparsity | None = None  # of f, on the user's components
 
     @property
     def width(self) -> int:
         return len(self.u0) // self.layout.size
+
+    def dense(self) -> "System":
+        """The same without sparse matrices."""
+        size = len(self.u0)
+        if common_block(size, self.lam, self.mass):
+            return self
+        lam, mass = (matrix and matrix.in_blocks(size, size) for matrix in (self.lam, self.mass))
+        return dataclasses.replace(self, lam=lam, mass=mass)
+
+    @property
+    def is_finite(self) -> Array:
+        numbers = (self.u0, *(matrix.data for matrix in (self.lam, self.mass) if matrix))
+        return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(x)) for x in numbers))
 
 
 class Terms(Protocol):
@@ -43,6 +64,10 @@ class Terms(Protocol):
     @property
     def width(self) -> int:
         """The unknowns for each component of the state."""
+
+    @property
+    def mass(self) -> Any:
+        """As the user gave it."""
 
     def system(self, field: Field) -> System:
         """The equivalent system."""
@@ -64,6 +89,8 @@ class Snapshot(eqx.Module):
     schedule: Schedule
     order: Reading | None = None  # alpha as a function of t, in place of that in `terms`
     lag: Lag | None = None
+    sparsity: Sparsity | None = None
+    precondition: Reading | None = None  # of a shift and a state
 
     @property
     def adaptive_feature(self) -> str | None:
@@ -79,6 +106,11 @@ class Snapshot(eqx.Module):
         return next((name for name, present in features.items() if present), None)
 
     @property
+    def has_large_sparse_matrix(self) -> bool:
+        leaves = jax.tree.leaves(self.terms, is_leaf=lambda node: isinstance(node, Sparse))
+        return any(isinstance(x, Sparse) and x.size > LARGEST_SPARSE for x in leaves)
+
+    @property
     def unknowns(self) -> int:
         return self.field.layout.size * self.terms.width
 
@@ -91,11 +123,13 @@ class Snapshot(eqx.Module):
         return 1 << (100 + 30 * self.unknowns + numbers + sum(sizes)).bit_length()
 
     def system(self) -> System:
-        return self.terms.system(self.field)
+        return dataclasses.replace(self.terms.system(self.field), sparsity=self.sparsity)
 
 
 class Equation(eqx.Module):
     """Whatever `solve` accepts."""
+
+    args: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
     def snapshot(self) -> Snapshot:
@@ -112,7 +146,7 @@ def check_differentiable(tree: Any) -> None:
 class GroupedField(eqx.Module):
     """The user's f, read from the head of each group and added to its entries in given shares."""
 
-    field: Field
+    field: Callable[..., Array]
     shares: Array  # (groups or 1, width)
 
     def __call__(self, t: Array, u: Array) -> Array:

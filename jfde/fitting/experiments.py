@@ -20,6 +20,7 @@ from jfde.support.precision import real_dtype
 from jfde.tracing.traced import Traced, trace
 
 Model = Callable[[Any], Any]
+Reader = Callable[[Equation], Snapshot]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +45,15 @@ class Study:
         return values if self.several else values[0]
 
 
-def prepare_study(model: Model, packing: Packing, vector: np.ndarray, **given: Any) -> Study:
+def prepare_study(
+    model: Model, packing: Packing, vector: np.ndarray, read: Reader, **given: Any
+) -> Study:
     """`given` holds the arguments `ts`, `ys`, `sigma`, `observe` and `t0` of `fit`."""
     if not callable(model):
         raise TypeError("model must be a function that takes params and returns a jfde.Problem.")
     notes: list[str] = []
     with traceable("model"):
-        equations, shapes = trace(lambda vector: _snapshots(model(packing(vector))), vector)
+        equations, shapes = trace(lambda vector: _snapshots(read, model(packing(vector))), vector)
     several = isinstance(shapes, list)
 
     def experiment(index: int, equation: Snapshot | None) -> Experiment:
@@ -73,16 +76,16 @@ def prepare_study(model: Model, packing: Packing, vector: np.ndarray, **given: A
     return Study(equations, experiments, several, list(dict.fromkeys(notes)))
 
 
-def _snapshots(value: Any) -> list[Snapshot | None] | tuple[Snapshot | None]:
+def _snapshots(read: Reader, value: Any) -> list[Snapshot | None] | tuple[Snapshot | None]:
     """A list for several experiments, and a tuple of one otherwise."""
     several = isinstance(value, list | tuple) and len(value) > 0
-    found = [_snapshot(item) for item in (value if several else [value])]
+    found = [_snapshot(read, item) for item in (value if several else [value])]
     return found if several else (found[0],)
 
 
-def _snapshot(item: Any) -> Snapshot | None:
+def _snapshot(read: Reader, item: Any) -> Snapshot | None:
     if isinstance(item, Equation):
-        return item.snapshot()
+        return read(item)
     if callable(item):
         return None
     raise TypeError(

@@ -81,7 +81,13 @@ def fit(
         )
     packing, parameters = prepare_parameters(params, bounds)
     start = parameters.start.astype(real_dtype())
-    study = prepare_study(model, packing, start, ts=ts, ys=ys, sigma=sigma, observe=observe, t0=t0)
+    first_steps = FIRST_STEPS if steps is None else inputs.count("steps", steps)
+    resolution = Resolution(
+        method, engine, first_steps, rtol, atol, memory.checked_limit(max_bytes)
+    )
+    study = prepare_study(
+        model, packing, start, resolution.read, ts=ts, ys=ys, sigma=sigma, observe=observe, t0=t0
+    )
     for note in study.notes:
         warnings.warn(note, stacklevel=2)
     if any(each.equation is not None for each in study.experiments):
@@ -100,10 +106,6 @@ def fit(
         progress,
         readings,
         np.ones(len(readings.values)),
-    )
-    first_steps = FIRST_STEPS if steps is None else inputs.count("steps", steps)
-    resolution = Resolution(
-        method, engine, first_steps, rtol, atol, memory.checked_limit(max_bytes)
     )
     with interruptible():
         estimate = estimator.with_noise(resolution) if errors else estimator.plain(resolution)

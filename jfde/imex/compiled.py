@@ -1,18 +1,22 @@
 """One solve on one mesh, as a single compiled program."""
 
+from typing import Any
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.result import Result, Status
-from jfde.equations.solution import Solution
+from jfde.equations.solution import Solution, Trajectory
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times
 from jfde.imex.integrate import Setup, Task, Verdict, integrate
-from jfde.imex.safeguards.pulses import find_pulses
-from jfde.imex.safeguards.resolution import or_lost_pulse, or_unresolved
+from jfde.imex.safeguards.pulses import Pulses, find_pulses
+from jfde.imex.safeguards.resolution import coarseness, or_lost_pulse, or_unresolved
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh
-from jfde.imex.trajectory import MeshTrajectory
+from jfde.imex.trajectory import MeshTrajectory, positions_of
 from jfde.tracing.programs import compiled
 
 
@@ -25,37 +29,63 @@ def solve_on_mesh(
     check_resolution: bool = False,
 ) -> Solution:
     """Solve without raising. `check_resolution` is for a mesh that the user had no say in."""
-    system, mesh = problem.system(), setup.mesh
-    us, verdict = integrate(setup, Task(system, times.t0, times.t1, corrections))
+    system, mesh, (t0, t1, ts) = problem.system(), setup.mesh, times
+    positions = None if ts is None else positions_of(ts, t0, t1, mesh)
+    nodes = None
+    if setup.streams:
+        assert positions is not None
+        nodes = jnp.append(mesh.stencils(positions, mesh.nodes), mesh.nodes - 1)
+    us, verdict = integrate(setup, Task(system, t0, t1, corrections, nodes))
     values, finding = us[:, :: system.width], verdict.finding
     if check_resolution:
-        finding = or_unresolved(finding, mesh, lax.stop_gradient(values))
-    pulses = find_pulses(
-        *lax.stop_gradient((system, times.t0, times.t1)), mesh.steps, lax.stop_gradient(us)
-    )
+        fixed = lax.stop_gradient(values)
+        profile = verdict.profile or (coarseness(mesh, fixed, 0), jnp.max(abs(fixed), axis=1))
+        finding = or_unresolved(finding, mesh, *profile)
+    pulses = find_pulses(*lax.stop_gradient((system, t0, t1)), mesh.steps, lax.stop_gradient(us))
     if pulses is not None:
         finding = or_lost_pulse(finding, mesh, pulses.lost)
     # Added and not selected, so that the derivative of a lost value is lost too.
-    values += jnp.where(jnp.arange(mesh.nodes) < finding.node, 0, jnp.nan)[:, None]
-    trajectory = MeshTrajectory(
-        times.t0, times.t1, mesh, system.layout, values, finding.node, pulses
+    is_known = (jnp.arange(mesh.nodes) if nodes is None else nodes) < finding.node
+    values += jnp.where(is_known, 0, jnp.nan)[:, None]
+    trajectory: Trajectory = MeshTrajectory(
+        t0, t1, mesh, system.layout, values, finding.node, pulses
     )
-    reached = jnp.minimum(mesh.position(finding.node) / mesh.steps, 1)
-    result = Result(finding.code, times.t0 + (times.t1 - times.t0) * reached)
-    if times.ts is None:
-        ts = jnp.linspace(times.t0, times.t1, mesh.steps // mesh.stride + 1)
+    result = Result(
+        finding.code, t0 + (t1 - t0) * jnp.minimum(mesh.position(finding.node) / mesh.steps, 1)
+    )
+    if positions is None:
+        ts = jnp.linspace(t0, t1, mesh.steps // mesh.stride + 1)
         ys = system.layout.unravel(mesh.on_grid(values))
+    elif nodes is None:
+        ys = trajectory.at(ts)
     else:
-        ts, ys = times.ts, trajectory.at(times.ts)
-        result = _or_bad_output(result, trajectory, ts)
+        stencils, rows = (x[:-1].reshape(len(ts), -1, *x.shape[1:]) for x in (nodes, values))
+        ys = system.layout.unravel(mesh.interpolate(stencils, rows, positions, finding.node))
+        trajectory = _Streamed(t0, t1, mesh, pulses, problem, setup)
+    if positions is not None:
+        result = _or_bad_output(result, mesh, positions, ts)
     return Solution(
         ts, ys, lax.stop_gradient(result), _stats(mesh, verdict), jnp.zeros(0), trajectory
     )
 
 
-def _or_bad_output(result: Result, trajectory: MeshTrajectory, ts: Array) -> Result:
+class _Streamed(Trajectory):
+    """All it takes to solve again, for other times."""
+
+    t0: Array
+    t1: Array
+    mesh: Mesh = eqx.field(static=True)
+    pulses: Pulses | None
+    problem: Snapshot
+    setup: Setup = eqx.field(static=True)
+
+    def at(self, ts: Array) -> Any:
+        ys = solve_on_mesh(self.problem, Times(self.t0, self.t1, ts.ravel()), None, self.setup).ys
+        return jax.tree.map(lambda rows: rows.reshape(ts.shape + rows.shape[1:]), ys)
+
+
+def _or_bad_output(result: Result, mesh: Mesh, positions: Array, ts: Array) -> Result:
     """Fail if a traced output time lies where the mesh does not reach."""
-    positions, mesh = trajectory.positions(ts), trajectory.mesh
     outside = ~((positions >= 0) & (positions <= mesh.steps))
     bad = outside | ((positions > 0) & (positions < mesh.earliest))
     code = jnp.where(jnp.any(outside), Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)

@@ -5,19 +5,22 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.system import System, check_differentiable
-from jfde.imex.engines.options import Engine
+from jfde.imex.engines.options import Engine, Picard
 from jfde.imex.engines.root import Effort
 from jfde.imex.engines.start import corrected_start, graded_start, starting_steps
+from jfde.imex.engines.streaming import streamed
 from jfde.imex.engines.uniform import plan_windows, uniform_steps
 from jfde.imex.safeguards.diagnosis import diagnose
+from jfde.imex.safeguards.resolution import coarseness
 from jfde.imex.safeguards.runaway import Finding
 from jfde.imex.scheme.convolution import joined
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.grid import Grid
-from jfde.imex.scheme.mesh import Mesh
+from jfde.imex.scheme.mesh import BLOCK, Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.numerics.directions import Directions
 from jfde.numerics.perturbation import contained, sealed, split_perturbed, unchanged
@@ -35,6 +38,7 @@ class Setup:
     method: Method
     engine: Engine
     monitor: Monitor
+    streams: bool = False  # whether only the nodes around the outputs are kept
 
 
 class Task(NamedTuple):
@@ -44,19 +48,41 @@ class Task(NamedTuple):
     t0: Array
     t1: Array
     corrections: Corrections | None
+    nodes: Array | None = None  # that are wanted, if the solve streams
 
 
 class Verdict(NamedTuple):
     finding: Finding
     efforts: Effort
+    profile: Any = None  # of a solve that streams: the coarseness and the size at every node
 
 
 def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
-    """The values at all nodes, and how far they can be trusted."""
+    """The values at the nodes, and how far they can be trusted."""
+    if not setup.streams:
+        return _all_steps(setup, task)
+    grid = Grid(task.system, setup.mesh, setup.method, task.t0, task.t1, BLOCK)
+    assert task.nodes is not None
+    us, finding, profile = streamed(grid, task.nodes, setup.monitor)
+    return us, Verdict(finding, Effort(jnp.zeros(1), jnp.ones(1)), profile)
+
+
+def _for_reverse_mode(setup: Setup, task: Task) -> tuple[Array, Verdict]:
+    """It needs the values at all nodes, and those take less room than the modes of every block."""
+    us, verdict = _all_steps(setup, task)
+    if not setup.streams:
+        return us, verdict
+    values, one = lax.stop_gradient(us), Effort(jnp.zeros(1), jnp.ones(1))
+    profile = coarseness(setup.mesh, values[:, :: task.system.width], 0), abs(values).max(axis=1)
+    return us[task.nodes], Verdict(verdict.finding, one, profile)
+
+
+def _all_steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     mesh, corrections = setup.mesh, task.corrections
     done = mesh.handover if corrections is None else starting_steps(corrections, setup.method.p)
     plan = plan_windows(setup.engine, task.system, mesh.steps - done)
-    grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, plan.length)
+    system = task.system.dense() if isinstance(plan.engine, Picard) else task.system
+    grid = Grid(system, mesh, setup.method, task.t0, task.t1, plan.length)
     start = (
         graded_start(grid, setup.monitor)
         if corrections is None
@@ -83,7 +109,7 @@ def _integrate_jvp(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) ->
         linear: Any = functools.partial(directions.combine, task, columns)
     else:
         us, linear, verdict = jax.linearize(
-            lambda x: _steps(setup, complete(x)), inputs, has_aux=True
+            lambda x: _for_reverse_mode(setup, complete(x)), inputs, has_aux=True
         )
     tangent = contained(verdict.finding.code != 0, linear, changes)
     return (us, verdict), (tangent, unchanged(verdict))

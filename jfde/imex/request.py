@@ -11,10 +11,11 @@ from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.mesh import Mesh, graded_mesh
 from jfde.imex.scheme.methods import FAMM, IMEX, Method
 from jfde.support import memory
-from jfde.support.precision import real_dtype
 from jfde.support.progress import Monitor
 
 _COPIES = 6  # of the solution that a solve holds at its peak, roughly
+_WORKSPACE = 256  # numbers for each unknown, for the modes and a block of steps
+_STREAMED = 400  # unknowns, beyond which a solve for few outputs keeps no other nodes
 
 
 def checked_method(method: Any) -> Method:
@@ -57,6 +58,10 @@ class Request(NamedTuple):
 
     def setup(self, steps: int, scale_start: bool = False) -> Setup:
         """The static choices for `steps` steps. `scale_start` is as for `graded_mesh`."""
+        if type(self.engine) is Picard and self.problem.has_large_sparse_matrix:
+            raise ValueError(
+                "engine=Picard() would make a large sparse matrix dense. Leave engine out."
+            )
         self._check_memory(steps)  # before a mesh is even laid out
         if self.corrections is None:
             mesh = graded_mesh(steps, earliest_output(self.times), scale_start)
@@ -65,10 +70,19 @@ class Request(NamedTuple):
         else:
             mesh = Mesh(steps)
         self._check_memory(mesh.nodes)
-        return Setup(mesh, self.method, self.engine, self.monitor)
+        return Setup(mesh, self.method, self.engine, self.monitor, self._streams(mesh.nodes))
+
+    def _streams(self, nodes: int) -> bool:
+        marches = self.corrections is None and type(self.engine) is not Picard
+        is_sampled = self.times.ts is not None and 8 * len(self.times.ts) < nodes
+        return marches and is_sampled and self.problem.unknowns > _STREAMED
 
     def _check_memory(self, nodes: int) -> None:
         window = getattr(self.engine, "window", None) or 0
         outputs = 0 if self.times.ts is None else len(self.times.ts)
-        numbers = _COPIES * max(nodes, window, outputs) * self.problem.unknowns
-        memory.check_steps(numbers * real_dtype().itemsize, self.max_bytes)
+        size = self.problem.unknowns * self.problem.field.layout.dtype.itemsize
+        memory.check(_WORKSPACE * size, self.max_bytes, "So many unknowns", "Raise max_bytes.")
+        rows = _COPIES * max(nodes, window, outputs)
+        if self._streams(nodes):
+            rows = _WORKSPACE + 2 * _COPIES * outputs + _COPIES * nodes / self.problem.unknowns
+        memory.check_steps(rows * size, self.max_bytes)

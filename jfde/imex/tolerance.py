@@ -98,7 +98,8 @@ def _judged(fine: Solution, last: _Rung | None, tolerance: Tolerance, order: int
     if last is None or last.solved is None:
         return _Rung(_not_reached(unjudged, ts[-1]), fine, np.inf, np.inf)
     values = as_table(fine.ys)
-    gaps = abs(values - as_table(last.solved.evaluate(ts)))
+    has_same_times = np.array_equal(last.solved.ts, ts)
+    gaps = abs(values - as_table(last.solved.ys if has_same_times else last.solved.evaluate(ts)))
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
     shrinkage = last.gap / max(gaps.max(), 1e-300) if np.isfinite(last.gap) else 2.0
     errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)

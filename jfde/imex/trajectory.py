@@ -15,6 +15,15 @@ from jfde.support.precision import roundoff
 from jfde.tracing.programs import compiled
 
 
+def positions_of(ts: Array, t0: Array, t1: Array, mesh: Mesh) -> Array:
+    """`ts` in uniform steps from t0. Times that miss an end by rounding count as that end."""
+    positions = (ts - t0) / (t1 - t0) * mesh.steps
+    slack = 4 * roundoff() * (abs(t0) + abs(t1))
+    excess = positions - jnp.clip(positions, 0, mesh.steps)
+    near = (ts >= t0 - slack) & (ts <= t1 + slack)
+    return positions - jax.lax.stop_gradient(jnp.where(near, excess, 0))
+
+
 class MeshTrajectory(Trajectory):
     """The solution at every node of the mesh, the graded start included."""
 
@@ -26,16 +35,10 @@ class MeshTrajectory(Trajectory):
     known: Array  # the number of nodes before any failure
     pulses: Pulses | None
 
-    def positions(self, ts: Array) -> Array:
-        """`ts` in uniform steps from t0. Times that miss an end by rounding count as that end."""
-        positions = (ts - self.t0) / (self.t1 - self.t0) * self.mesh.steps
-        slack = 4 * roundoff() * (abs(self.t0) + abs(self.t1))
-        excess = positions - jnp.clip(positions, 0, self.mesh.steps)
-        near = (ts >= self.t0 - slack) & (ts <= self.t1 + slack)
-        return positions - jax.lax.stop_gradient(jnp.where(near, excess, 0))
-
     @compiled
     def at(self, ts: Array) -> Any:
         """The state at times of any shape."""
-        flat = self.mesh.interpolate(self.values, self.positions(ts.ravel()), self.known)
+        positions = positions_of(ts.ravel(), self.t0, self.t1, self.mesh)
+        stencil = self.mesh.stencils(positions, self.known)
+        flat = self.mesh.interpolate(stencil, self.values[stencil], positions, self.known)
         return self.layout.unravel(flat.reshape(*ts.shape, flat.shape[-1]))

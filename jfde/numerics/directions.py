@@ -11,13 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jfde.numerics.newton import as_real, from_real
-
-
-def irregular(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
-    """Numbers from 0.5 to 1 in size that follow no pattern, so that they stir every mode."""
-    values = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
-    return values + np.sign(values) / 2
+from jfde.linalg.vectors import as_real, from_real, irregular
 
 
 def typical(leaf: Array) -> Array:

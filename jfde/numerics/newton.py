@@ -1,19 +1,18 @@
 """Damped Newton iteration for implicit steps, differentiable by the implicit function theorem."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import gmres
 
-from jfde.numerics.inversion import invert
+from jfde.linalg.inversion import invert
+from jfde.linalg.jacobians import DENSE_SIZE, block_jacobian
+from jfde.linalg.krylov import LONG_RESTART, SHORT_RESTART, gmres
+from jfde.linalg.vectors import Map, as_real, from_real
 from jfde.support.precision import roundoff
 
-Map = Callable[[Array], Array]
-
-DENSE_SIZE = 128  # larger systems use GMRES and form no Jacobian
 _MAX_ITERATIONS = 100
 
 
@@ -36,24 +35,6 @@ def newton(residual: Map, guess: Array) -> Array:
 
     start = pack(lax.stop_gradient(guess))
     return unpack(lax.custom_root(lambda x: pack(residual(unpack(x))), start, _iterate, _solve))
-
-
-def as_real(x: Array) -> Array:
-    """Complex entries as pairs along the last axis, since f need not be analytic."""
-    if not jnp.iscomplexobj(x):
-        return x
-    return jnp.stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], 2 * x.shape[-1])
-
-
-def from_real(x: Array, is_complex: bool) -> Array:
-    return lax.complex(x[..., 0::2], x[..., 1::2]) if is_complex else x
-
-
-def dense_jacobian(matvec: Map, size: int) -> Array:
-    """The matrix of a linear map. Where f has an infinite slope, as a root has at zero, it holds
-    the identity's entry, so that the iteration moves off that point."""
-    matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(size))
-    return jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(size))
 
 
 def _iterate(residual: Map, guess: Array) -> Array:
@@ -90,14 +71,8 @@ def _iterate(residual: Map, guess: Array) -> Array:
 def _solve(matvec: Map, right_side: Array) -> Array:
     size = len(right_side)
     if size <= DENSE_SIZE:
-        return jnp.sum(invert(dense_jacobian(matvec, size)) * right_side[None], axis=1)
+        inverse = invert(block_jacobian(matvec, size, size).data[0])
+        return jnp.sum(inverse * right_side[None], axis=1)
+    restart = LONG_RESTART if size <= 2**12 else SHORT_RESTART
+    krylov = functools.partial(gmres, tolerance=roundoff() ** 0.7, restart=restart)
     return lax.custom_linear_solve(matvec, right_side, krylov, krylov)
-
-
-def krylov(matvec: Map, right_side: Array, tol: float | None = None) -> Array:
-    """GMRES, with NaN in place of an answer that has not converged."""
-    tol = roundoff() ** 0.7 if tol is None else tol
-    norm = jnp.linalg.norm(right_side)
-    unit = right_side / jnp.where(norm > 0, norm, 1)
-    x, _ = gmres(matvec, unit, tol=tol, restart=48, maxiter=40, solve_method="incremental")
-    return jnp.where(jnp.linalg.norm(matvec(x) - unit) <= tol ** (4 / 7), norm * x, jnp.nan)

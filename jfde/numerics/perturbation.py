@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jfde.numerics.directions import irregular
-from jfde.numerics.newton import as_real
+from jfde.linalg.vectors import as_real, irregular
 
 
 def split_perturbed(primal: Any, tangent: Any) -> tuple[Any, Any, Callable[[Any], Any]]:

@@ -1,7 +1,10 @@
 """The adaptive method as users name it, and the static choices of one of its solves."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
+from jfde.equations.functions import stored
 from jfde.radau.scheme.discretisation import Discretisation
 from jfde.support.progress import Monitor
 
@@ -13,13 +16,18 @@ class Radau:
     Args:
         check: bound the global error, by solving until two solves of different accuracy agree.
             False controls the error of each step only, as a chaotic system needs.
+        precondition: for a system too large to factor. `precondition(shift, r, args)` approximates
+            the x of (shift M - J) x = r, where J is the Jacobian of lam y + f. `shift` is a complex
+            number, and `r` is complex and shaped like the state.
     """
 
     check: bool = True
+    precondition: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if self.check not in (True, False):
             raise ValueError(f"check must be True or False, not {self.check!r}.")
+        stored("precondition", self.precondition, "shift, r, args")
 
 
 @dataclasses.dataclass(frozen=True)

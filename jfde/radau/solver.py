@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.accuracy import Tolerance
-from jfde.equations.result import Result, Status
+from jfde.equations.result import Remedy, Result, Status
 from jfde.equations.solution import Solution, Trajectory
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times, earliest_output
-from jfde.radau.method import Radau, Settings
+from jfde.radau.method import Settings
+from jfde.radau.scheme.constraints import checked_start
 from jfde.radau.scheme.dense_output import DenseOutput, clipped
 from jfde.radau.scheme.discretisation import LARGE, Discretisation
-from jfde.radau.scheme.dynamics import Inputs, StateMap
+from jfde.radau.scheme.dynamics import Dynamics, Inputs, StateMap
 from jfde.radau.sensitivity.rules import integrate
 from jfde.support import inputs, memory
 from jfde.support.precision import roundoff
@@ -38,7 +39,7 @@ _FOR_SCALES = (
 class Solver(eqx.Module):
     """The settings of an adaptive solve."""
 
-    method: Radau = eqx.field(static=True)
+    check: bool = eqx.field(static=True)
     tolerance: Tolerance
     max_steps: int = eqx.field(static=True)
     max_bytes: float = eqx.field(static=True)
@@ -95,7 +96,7 @@ class Solver(eqx.Module):
         )
         firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
         has_ts = times.ts is not None
-        return Settings(self.method.check, scheme, kept, remembered, firings, has_ts, self.monitor)
+        return Settings(self.check, scheme, kept, remembered, firings, has_ts, self.monitor)
 
     def _check_memory(self, size: int, outputs: int, scheme: Discretisation) -> None:
         """`size` is that of the state, in bytes."""
@@ -130,21 +131,35 @@ def _solve(
     slack = 4 * roundoff() * (abs(t0) + abs(t1))
     inside = (ts >= t0 - slack) & (ts <= t1 + slack)
     rising = clipped(ts if order is None else ts[order], t0, t1)
-    task = Inputs(problem, t0, t1, rising, tolerance, max_steps * jnp.all(inside))
-    (ys, ends), report = integrate(settings, jax.tree.map(jnp.asarray, task))
-    known = jnp.where(jnp.all(inside), report.known, 0)
+    task = Inputs(problem, t0, t1, rising, tolerance, max_steps)
+    task = jax.tree.map(jnp.asarray, task)
+    refusal, start = _refusal(settings, task, jnp.all(inside))
+    (ys, ends), report = integrate(settings, task._replace(max_steps=max_steps * (refusal == 0)))
+    known = jnp.where(refusal == 0, report.known, 0)
     # Added and not selected, so that the derivative of a lost value is lost too.
     is_known = (np.arange(len(ts)) < known)[:, None]
     ys = jnp.where(is_known | (report.code != 0), ys, 0) + jnp.where(is_known, 0, jnp.nan)
     if order is not None:
         ys = jnp.zeros_like(ys).at[order].set(ys, unique_indices=True)
-    code = jnp.where(jnp.all(inside), report.code, Status.INVALID_INPUT).astype(int)
+    code = jnp.where(refusal == 0, report.code, refusal).astype(int)
     if settings.monitor.report:
         settings.monitor.report(jnp.ones(()))
     layout = problem.field.layout
     states = layout.unravel(StateMap(layout, 1).flat(ys))
-    result = Result(code, ends[-1], adaptive=True)
+    result = Result(code, ends[-1], True, start)
     return ts, states, result, _stats(report, settings), ends[:-1], (t0, t1, report.dense)
+
+
+def _refusal(settings: Settings, task: Inputs, is_inside: Array) -> tuple[Array, Remedy | None]:
+    """A `Status` if the solve must not start, and the values that would let it."""
+    code = jnp.where(is_inside, 0, Status.INVALID_INPUT)
+    if task.problem.terms.mass is None:
+        return code, None
+    dynamics = Dynamics(settings, lax.stop_gradient(task))
+    own, consistent = checked_start(dynamics)
+    given, consistent = (dynamics.state_map.heads(u) for u in (dynamics.u0, consistent))
+    remedy = Remedy.of(dynamics.state_map.layout, given, consistent)
+    return jnp.where(is_inside & dynamics.valid, own, code), remedy
 
 
 def _stats(report: Any, settings: Settings) -> dict[str, Array]:

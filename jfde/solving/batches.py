@@ -63,5 +63,5 @@ def _affordable_batch(member: Traced) -> int:
 
 @functools.lru_cache(maxsize=8)
 def batches_lapack(program: Program) -> bool:
-    """Two batched LAPACK calls at once can deadlock; see `jfde.numerics.inversion`."""
+    """Two batched LAPACK calls at once can deadlock; see `jfde.linalg.inversion`."""
     return any(name in _LAPACK for name, _ in program.contents())

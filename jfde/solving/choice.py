@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jfde.equations.accuracy import Tolerance, checked_tolerance
+from jfde.equations.operators import is_plainly_singular
 from jfde.equations.system import Snapshot
 from jfde.imex.scheme.methods import FAMM, IMEX, Method
 from jfde.radau.method import Radau
@@ -15,6 +16,8 @@ AnyMethod = Method | Radau
 
 def chosen_method(method: Any, problem: Snapshot, has_resolution: bool) -> AnyMethod:
     feature = problem.adaptive_feature
+    if is_plainly_singular(problem.terms.mass, problem.field.layout):
+        feature = "a singular mass matrix"
     if method is None:
         return IMEX(1) if has_resolution and not feature else Radau()
     if not isinstance(method, IMEX | FAMM | Radau):
@@ -27,6 +30,12 @@ def chosen_method(method: Any, problem: Snapshot, has_resolution: bool) -> AnyMe
             "Use method=jfde.Radau(), or leave method out."
         )
     return method
+
+
+def prefers_adaptive(problem: Snapshot) -> bool:
+    """Whether it has the marks of a large, stiff system, on which few steps are all that counts."""
+    is_declared = problem.terms.mass is not None or problem.sparsity is not None
+    return is_declared or problem.has_large_sparse_matrix
 
 
 def adaptive_tolerance(rtol: Any, atol: Any, default: float = 1e-6) -> Tolerance:

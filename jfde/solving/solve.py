@@ -11,9 +11,12 @@ from jfde.imex import request
 from jfde.imex.engines.options import Engine
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.solver import solve_fixed
+from jfde.linalg import superlu
+from jfde.linalg.jacobians import DENSE_SIZE
 from jfde.radau.method import Radau
 from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
-from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method
+from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method, prefers_adaptive
+from jfde.solving.preparation import prepared
 from jfde.support import inputs, memory
 from jfde.support.interrupts import interruptible
 from jfde.support.precision import check_precision
@@ -74,9 +77,12 @@ def solve(
     if steps is None and has_tolerance and not is_paper:
         # A fixed-step method searches for its steps, which it cannot do while being traced.
         has_resolution = not (is_staging() or is_traced((snapshot, times, rtol, atol)))
+    if steps is None and not is_paper and prefers_adaptive(snapshot):
+        has_resolution = False
     method = chosen_method(method, snapshot, has_resolution)
+    snapshot = prepared(snapshot, problem.args, method, times[:2])
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
-    may_call_back = throw or not is_staging()
+    may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
     monitor = Monitor(_BAR.report if progress else None, snapshot.work * may_call_back)
     with interruptible():
         if isinstance(method, Radau):
@@ -84,12 +90,16 @@ def solve(
                 raise ValueError(
                     "corrections and engine belong to IMEX and FAMM. Radau takes neither."
                 )
-            solver = Solver(method, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor)
+            solver = Solver(
+                method.check, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor
+            )
             solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
         else:
             asked = request.Request(snapshot, times, method, powers, chosen, monitor, max_bytes)
             tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
             solution = solve_fixed(asked, steps, tolerance, max_steps)
+        if snapshot.unknowns > DENSE_SIZE // 2 and not is_traced(solution.result):
+            superlu.release()
         if throw:
             raise_on_failure(solution.result)
     return solution

@@ -1,11 +1,14 @@
-"""Arrays and tables from pandas, NumPy and SciPy, known by their attributes and never imported."""
+"""Arrays and tables from pandas, NumPy and SciPy, known by their attributes."""
 
 import datetime
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-_LARGEST_SPARSE = 2048  # rows of a matrix; the solvers invert it as a dense one
+from jfde.tracing.context import eagerly, is_traced
+
+LARGEST_SPARSE = 2048  # rows of a matrix that is made dense
 
 
 def is_frame(value: Any) -> bool:
@@ -49,13 +52,49 @@ def by_name(value: Any) -> Any:
 
 
 def dense(name: str, matrix: Any) -> Any:
-    if max(matrix.shape) > _LARGEST_SPARSE:
+    if max(matrix.shape) > LARGEST_SPARSE:
         raise ValueError(
             f"{name} is a sparse matrix of shape {matrix.shape}, and would be used as a dense one, "
-            f"which is refused beyond {_LARGEST_SPARSE} rows. Pass its diagonal as lam, and apply "
-            "the rest in f with method=jfde.Radau()."
+            f"which is refused beyond {LARGEST_SPARSE} rows. Convert it yourself if that is meant."
         )
     return matrix.todense()
+
+
+def entries(matrix: Any) -> tuple[Any, Any, Any]:
+    """The values, rows and columns of a sparse matrix from SciPy, JAX or jfde."""
+    if hasattr(matrix, "tocoo"):
+        matrix = matrix.tocoo()
+    elif hasattr(matrix, "to_bcoo"):
+        matrix = matrix.to_bcoo()
+    if hasattr(matrix, "n_batch"):
+        return _of_bcoo(matrix.update_layout(n_batch=0, n_dense=0))
+    if hasattr(matrix, "indptr"):
+        return _of_compressed(matrix)
+    places = (matrix.row, matrix.col) if hasattr(matrix, "row") else (matrix.rows, matrix.columns)
+    return matrix.data, *places
+
+
+def _of_bcoo(matrix: Any) -> tuple[Any, Any, Any]:
+    """Indices beyond the shape are padding."""
+    data, indices = (x if is_traced(x) else np.asarray(x) for x in (matrix.data, matrix.indices))
+    inside = (indices < np.array(matrix.shape)).all(axis=1)
+    return data * inside, indices[:, 0] * inside, indices[:, 1] * inside
+
+
+def _of_compressed(matrix: Any) -> tuple[Any, Any, Any]:
+    """JAX's older CSR and CSC."""
+    lines = jnp.searchsorted(matrix.indptr, jnp.arange(len(matrix.data)), side="right") - 1
+    places = (jnp.minimum(lines, len(matrix.indptr) - 2), matrix.indices)
+    return matrix.data, *(places[::-1] if type(matrix).__name__ == "CSC" else places)
+
+
+def for_jax(matrix: Any) -> Any:
+    """A SciPy matrix as one that multiplies traced vectors."""
+    from jax.experimental.sparse import BCOO
+
+    data, *places = entries(matrix)
+    with eagerly():
+        return BCOO((data, np.stack(places, axis=1)), shape=matrix.shape)
 
 
 def to_numpy(name: str, value: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jfde.support import foreign
 from jfde.support.precision import complex_dtype, real_dtype
+from jfde.tracing.context import devices_of, eagerly
 from jfde.tracing.context import is_traced as is_traced
 
 Numbers = np.ndarray | jax.Array
@@ -27,12 +28,18 @@ def is_list_of_numbers(value: Any) -> bool:
     return isinstance(value, list) and all(is_list_of_numbers(x) or is_scalar(x) for x in value)
 
 
+def is_sharded(tree: Any) -> bool:
+    """Whether any leaf is known to lie on several devices."""
+    return any(devices_of(leaf) > 1 for leaf in jax.tree.leaves(tree))
+
+
 def array(name: str, value: Any, finite: bool = True) -> Numbers:
     """`value` in the working precision, real or complex."""
     if foreign.is_sparse(value):
         value = foreign.dense(name, value)
+    stays = is_traced(value) or devices_of(value) > 1
     try:
-        result: Numbers = jnp.asarray(value) if is_traced(value) else foreign.to_numpy(name, value)
+        result: Numbers = jnp.asarray(value) if stays else foreign.to_numpy(name, value)
     except ValueError as error:
         raise ValueError(f"{name} must be a number or a rectangular array: {error}") from None
     if not jnp.issubdtype(result.dtype, jnp.number):
@@ -40,6 +47,14 @@ def array(name: str, value: Any, finite: bool = True) -> Numbers:
     if finite and isinstance(result, np.ndarray) and not np.isfinite(result).all():
         raise ValueError(f"{name} must be finite, but it holds NaN, infinity or a missing value.")
     return result.astype(complex_dtype() if np.iscomplexobj(result) else real_dtype())
+
+
+def on_device(value: Numbers) -> jax.Array:
+    """Known numbers stay known, also inside `jit`."""
+    if isinstance(value, jax.Array):
+        return value
+    with eagerly():
+        return jnp.asarray(value)
 
 
 def real_array(name: str, value: Any, finite: bool = True) -> Numbers:

@@ -26,4 +26,9 @@ def check(needed: float, limit: float, subject: str, remedy: str) -> None:
 
 
 def check_steps(needed: float, limit: float) -> None:
-    check(needed, limit, "So many steps", "Use fewer steps, or raise max_bytes.")
+    check(
+        needed,
+        limit,
+        "So many steps",
+        "Use fewer steps, ask for few times with ts=, or raise max_bytes.",
+    )

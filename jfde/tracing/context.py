@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,9 +15,27 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def devices_of(leaf: Any) -> int:
+    """How many devices share an array. Tracers within `shard_map` are on one."""
+    if isinstance(leaf, jax.core.Tracer):
+        mesh = jax.typeof(leaf).sharding.mesh
+        return 1 if mesh.empty or mesh.manual_axes else mesh.size
+    return len(leaf.sharding.device_set) if isinstance(leaf, jax.Array) else 1
+
+
 def is_eager() -> bool:
     """Whether no JAX transformation is under way."""
     return type(find_top_trace(())) is _kinds()[0]
+
+
+def eagerly() -> Any:
+    """A context in which operations on concrete arrays run at once, also inside `jit`."""
+    return jax.core.eval_context()
+
+
+def zeros_of(function: Callable[[], Any]) -> Any:
+    """Zeros in the form of its result."""
+    return jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), jax.eval_shape(function))
 
 
 def is_staging() -> bool:

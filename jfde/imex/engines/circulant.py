@@ -7,7 +7,8 @@ from jax import Array
 
 from jfde.imex.scheme.convolution import Transform, fft_length
 from jfde.imex.scheme.window import Scheme, Stepper
-from jfde.numerics import blocks
+from jfde.linalg.matrices import Blocks
+from jfde.linalg.pencil import Pencil
 
 
 class Circulant(eqx.Module):
@@ -25,15 +26,15 @@ class Circulant(eqx.Module):
         memory = self.transform.forward(self.damping * jnp.diff(within, axis=0, prepend=0))
         delay = np.exp((np.log(epsilon) - 2j * np.pi * np.arange(len(memory))[:, None]) / length)
         scale = weights.lam_new + weights.lam_now * delay
-        self.inverse_symbol = blocks.shifted_inverse(memory, scale, scheme.lam)
+        self.inverse_symbol = Pencil(memory, scale, scheme.lam, scheme.mass, scheme.size).factor()
 
     def __call__(self, right_side: Array) -> Array:
         spectrum = self.transform.forward(self.damping * right_side)
-        solution = self.transform.backward(blocks.apply(self.inverse_symbol, spectrum))
+        solution = self.transform.backward(Blocks(self.inverse_symbol)(spectrum))
         return solution[: len(right_side)] / self.damping
 
     def wraps_around(self, stepper: Stepper, like: Array) -> Array:
         """Whether the end of the window leaks into its first step, which has a known solution."""
         impulse = jnp.zeros_like(like).at[0].set(1)
-        exact = blocks.apply(stepper.inverse, impulse[0])
+        exact = stepper.solve(impulse[0])
         return ~(jnp.max(abs(self(impulse)[0] - exact)) <= 0.1 * jnp.max(abs(exact)))

@@ -1,6 +1,7 @@
 """Solving a window step by step: near history directly, far history once per block."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ from jax import Array, lax
 
 from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.mesh import BLOCK
-from jfde.imex.scheme.window import Window
-from jfde.numerics import blocks
+from jfde.imex.scheme.window import Stepper, Window
+from jfde.linalg.jacobians import Sparsity, block_jacobian
+from jfde.linalg.matrices import Blocks, Matrix, added
 from jfde.numerics.newton import newton
 
 
@@ -37,16 +39,16 @@ def march_block(block: Window) -> Array:
     ahead = block.scheme.kernel.within[1 : len(known)]
     rows = np.arange(len(ahead), dtype=np.int8)[:, None]
 
-    weights = block.stepper.weights
+    weights, solve = block.stepper.weights, _step_solver(block)
 
     def explicit(y: Array, f_old: Array, f_now: Array) -> Array:
         return block.standstill(y) + weights.f_now * f_now + weights.f_old * f_old
 
     def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], None]:
         queue, waiting, y, f_now, terms = state
-        increment = _increment(block, context, queue[0] + terms, y)
+        increment = solve(context, queue[0] + terms, y)
         y += increment
-        pending = queue[1:] - jnp.where(rows < waiting, ahead * increment, 0)
+        pending = queue[1:] - jnp.where(rows < waiting, ahead * block.scheme.weighed(increment), 0)
         queue, f_new = jnp.concatenate([pending, y[None]]), block.force(context, y)
         return (queue, waiting - 1, y, f_new, explicit(y, f_now, f_new)), None
 
@@ -55,16 +57,35 @@ def march_block(block: Window) -> Array:
     return lax.scan(step, start, block.contexts, len(known))[0][0]
 
 
-def _increment(block: Window, context: Any, explicit: Array, y: Array) -> Array:
-    """The change of y over one step."""
-    weights, inverse = block.stepper.weights, block.stepper.inverse
-    if not block.scheme.method.implicit_in_f:
-        return blocks.apply(inverse, explicit)
+def _step_solver(block: Window) -> Callable[[Any, Array, Array], Array]:
+    """From a context, the known terms and y to the change of y over one step."""
+    stepper, scheme = block.stepper, block.scheme
+    if not scheme.method.implicit_in_f:
+        return lambda context, explicit, y: stepper.solve(explicit)
+    whole = stepper if scheme.sparsity is None else _with_jacobian(block, scheme.sparsity)
 
-    def residual(new: Array) -> Array:
-        return new - y - blocks.apply(inverse, explicit + weights.f_new * block.force(context, new))
+    def increment(context: Any, explicit: Array, y: Array) -> Array:
+        def residual(new: Array) -> Array:
+            terms = explicit + stepper.weights.f_new * block.force(context, new)
+            if whole is stepper:
+                return new - y - stepper.solve(terms)
+            return whole.solve(stepper.pencil(new - y) - terms)
 
-    return newton(residual, y) - y
+        return newton(residual, y) - y
+
+    return increment
+
+
+def _with_jacobian(block: Window, sparsity: Sparsity) -> Stepper:
+    """A preconditioner that has f's Jacobian at the start of the block."""
+    block, y = lax.stop_gradient((block, block.past.ys[-1]))
+    context = jax.tree.map(lambda rows: rows[0], block.contexts)
+    of_f = jax.linearize(lambda y: block.force(context, y), y)[1]
+    if sparsity.block and isinstance(block.scheme.lam, Blocks):
+        own: Matrix = block_jacobian(lambda x: of_f(x.astype(y.dtype)), sparsity.block, len(y))
+    else:
+        own = sparsity.jacobian(of_f, y.dtype)
+    return Stepper(block.stepper.weights, added(own, block.scheme.lam, len(y)), block.scheme)
 
 
 def in_groups(rows: Any, size: int) -> Any:

@@ -55,8 +55,9 @@ def _guess(window: Window, known: Array, forecast: Forecast | None) -> Guess:
         linear + window.linear_terms(jnp.pad(forecast.change, ((1, 0), (0, 0)))),
     )
     forcing = window.forcing(ys)
-    size = abs(forecast.memory) + abs(known) + abs(linear) / 2 + abs(forcing)
-    return Guess(ys, forcing, forecast.memory - known - linear - forcing, size)
+    memory = window.scheme.weighed(forecast.memory)
+    size = abs(memory) + abs(known) + abs(linear) / 2 + abs(forcing)
+    return Guess(ys, forcing, memory - known - linear - forcing, size)
 
 
 @functools.partial(solve_window.defjvp, symbolic_zeros=True)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,8 +12,8 @@ from jfde.imex.engines.march import march_block
 from jfde.imex.scheme.corrections import Corrections, CorrectionWeights, correction_weights
 from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.history import Past
-from jfde.imex.scheme.window import Window
-from jfde.numerics import blocks
+from jfde.imex.scheme.mesh import Mesh
+from jfde.imex.scheme.window import Stepper, Window
 from jfde.numerics.newton import newton
 from jfde.support.progress import Monitor
 
@@ -22,32 +23,56 @@ class Start(NamedTuple):
 
     ys: Array
     past: Past
+    stepper: Stepper
     source: Array | None  # a row for each of the remaining steps
+
+
+class Marching(NamedTuple):
+    """What one block of steps leaves to the next."""
+
+    past: Past
+    factors: Array
+
+    @classmethod
+    def start(cls, grid: Grid) -> "Marching":
+        return cls(grid.initial_past(), grid.stepper(0).factors)
+
+
+def block_rows(mesh: Mesh, count: int) -> tuple[np.ndarray, ...]:
+    """For the first so many blocks: the level, the position at the start, and whether the level
+    ends with it."""
+    first_nodes = mesh.block * np.arange(count)
+    levels = np.searchsorted(mesh.first_nodes, first_nodes, side="right") - 1
+    origins = mesh.origins[levels] + (first_nodes - mesh.first_nodes[levels]) * mesh.sizes[levels]
+    return levels, origins, np.isin(first_nodes + mesh.block, mesh.first_nodes)
+
+
+def next_block(grid: Grid, old: Marching, row: tuple[Any, ...]) -> tuple[Marching, Array]:
+    (level, origin, ends_level), mesh, history = row, grid.mesh, grid.scheme.history
+    positions = origin + jnp.asarray(mesh.sizes)[level] * jnp.arange(1.0, mesh.block + 1)
+    contexts = grid.contexts(grid.time(jnp.minimum(positions, mesh.steps)))
+    block = grid.window(grid.stepper(level, old.factors), old.past, contexts, mesh.block)
+    ys = march_block(block)
+    fs = block.forces(ys[-3:])
+    new = Marching(history.extend(old.past, ys, fs), old.factors)
+
+    def coarsened() -> Marching:
+        return Marching(history.coarsen(new.past, ys, fs), grid.stepper(level + 1).factors)
+
+    return lax.cond(ends_level, coarsened, lambda: new), ys
 
 
 def graded_start(grid: Grid, monitor: Monitor) -> Start:
     """March through the levels of the graded mesh."""
-    mesh, history = grid.mesh, grid.scheme.history
-    first_nodes = np.arange(0, sum(mesh.levels), mesh.block)
-    levels = np.searchsorted(mesh.first_nodes, first_nodes, side="right") - 1
-    ends_level = np.isin(first_nodes + mesh.block, mesh.first_nodes)
-    sizes = mesh.sizes[levels]
-    origins = mesh.origins[levels] + (first_nodes - mesh.first_nodes[levels]) * sizes
-    times = grid.time(origins[:, None] + sizes[:, None] * jnp.arange(1.0, mesh.block + 1))
+    count = sum(grid.mesh.levels) // grid.mesh.block
 
-    def advance(past: Past, row: tuple[Any, ...]) -> tuple[Past, Array]:
-        index, level, times, last = row
-        monitor.beat(index, len(levels), mesh.block)
-        block = grid.window(grid.stepper(level), past, grid.contexts(times), mesh.block)
-        ys = march_block(block)
-        fs = block.forces(ys[-3:])
-        past = history.extend(past, ys, fs)
-        return lax.cond(last, lambda: history.coarsen(past, ys, fs), lambda: past), ys
+    def advance(old: Marching, row: tuple[Any, ...]) -> tuple[Marching, Array]:
+        monitor.beat(row[0], count, grid.mesh.block)
+        return next_block(grid, old, row[1:])
 
-    past, ys = lax.scan(
-        advance, grid.initial_past(), (np.arange(len(levels)), levels, times, ends_level)
-    )
-    return Start(ys.reshape(-1, ys.shape[-1]), past, None)
+    rows = (np.arange(count), *block_rows(grid.mesh, count))
+    end, ys = lax.scan(advance, Marching.start(grid), rows)
+    return Start(ys.reshape(-1, ys.shape[-1]), end.past, grid.stepper(-1, end.factors), None)
 
 
 def starting_steps(corrections: Corrections, p: int) -> int:
@@ -70,7 +95,8 @@ def corrected_start(grid: Grid, corrections: Corrections) -> Start:
     def source(ys: Array, rows: slice) -> Array:
         own = CorrectionWeights(*(w[rows] for w in weights))
         # The paper interpolates the first interval linearly: take its curvature back out.
-        return _correction_terms(window, own, ys) + curvature[rows] * (ys[0] - grid.system.u0)
+        first = scheme.weighed(ys[0] - grid.system.u0)
+        return _correction_terms(window, own, ys) + curvature[rows] * first
 
     def residual(ys: Array) -> Array:
         terms = source(ys, slice(count))
@@ -78,10 +104,10 @@ def corrected_start(grid: Grid, corrections: Corrections) -> Start:
             change = window.forces(ys)[0] - window.past.fs[-1]
             terms = terms.at[0].add(window.stepper.weights.lam_new * change)
         defect = dataclasses.replace(window, source=terms).residual(ys)
-        return blocks.apply(window.stepper.inverse, defect)
+        return jax.vmap(window.stepper.solve)(defect)
 
     ys = newton(residual, jnp.broadcast_to(grid.system.u0, window.source.shape))
-    return Start(ys, window.past_after(ys), source(ys, slice(count, None)))
+    return Start(ys, window.past_after(ys), window.stepper, source(ys, slice(count, None)))
 
 
 def _correction_terms(window: Window, weights: CorrectionWeights, ys: Array) -> Array:
@@ -92,8 +118,8 @@ def _correction_terms(window: Window, weights: CorrectionWeights, ys: Array) -> 
 
     step = window.stepper.weights
     dy, df = ys - window.past.ys[-1], window.forces(ys) - window.past.fs[-1]
-    integrals = combine(weights.lam, blocks.apply(window.scheme.lam, dy)) + combine(weights.f, df)
-    terms = step.scale * integrals - combine(weights.history, dy)
+    integrals = combine(weights.lam, window.scheme.lam(dy)) + combine(weights.f, df)
+    terms = step.scale * integrals - combine(weights.history, window.scheme.weighed(dy))
     if window.scheme.method.implicit_in_f:
         return terms
     return terms + step.lam_new * combine(weights.extrapolation, df)

@@ -23,7 +23,8 @@ from jfde.imex.engines.start import Start
 from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.mesh import BLOCK
-from jfde.imex.scheme.window import Force, Window
+from jfde.imex.scheme.window import Force, Stepper, Window
+from jfde.linalg.matrices import common_block
 from jfde.support.progress import Monitor
 
 _WINDOW_STEPS = 2048
@@ -41,7 +42,8 @@ class Plan(NamedTuple):
 
 def plan_windows(engine: Engine, system: System, steps: int) -> Plan:
     """Equal windows of whole blocks that cover `steps` steps."""
-    entries = len(system.u0) * system.lam.shape[-1]
+    size = len(system.u0)
+    entries = size * (common_block(size, system.lam, system.mass) or size)
     if isinstance(engine, Auto) and entries > _WIDE:
         engine = March()
     longest = min(_WINDOW_STEPS, max(BLOCK, _WINDOW_ENTRIES // entries))
@@ -75,8 +77,10 @@ def _contexts(grid: Grid, ends: Array) -> Any:
     return grid.contexts(grid.time(jnp.minimum(ends, grid.mesh.steps))), ends <= grid.mesh.steps
 
 
-def _padded_window(grid: Grid, past: Past, contexts: Any, source: Array | None) -> Window:
-    window = grid.window(grid.stepper(-1), past, contexts, len(contexts[1]))
+def _padded_window(
+    grid: Grid, stepper: Stepper, past: Past, contexts: Any, source: Array | None
+) -> Window:
+    window = grid.window(stepper, past, contexts, len(contexts[1]))
     source = window.source if source is None else source
     return dataclasses.replace(window, force=_Padded(window.force, past.ys[-1]), source=source)
 
@@ -84,7 +88,7 @@ def _padded_window(grid: Grid, past: Past, contexts: Any, source: Array | None) 
 def uniform_steps(grid: Grid, start: Start, plan: Plan, monitor: Monitor) -> Uniform:
     """Solve from the end of `start` to t1."""
     steps = grid.mesh.nodes - 1 - len(start.ys)
-    stepper = grid.stepper(-1)
+    stepper = start.stepper
     inverse = None
     if isinstance(plan.engine, Picard):
         inverse = lax.stop_gradient(Circulant(grid.scheme, stepper, plan.engine.circulant_epsilon))
@@ -97,7 +101,9 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, monitor: Monitor) -> Uni
 
     def advance(state: tuple[Past, Any], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Effort]]:
         (past, trend), (index, source, contexts) = state, row
-        window = _padded_window(grid, past, contexts or _contexts(grid, ends(index)), source)
+        window = _padded_window(
+            grid, stepper, past, contexts or _contexts(grid, ends(index)), source
+        )
         forecast = None if seer is None else seer.forecast(trend)
         ys, effort = solve_window(plan.engine, window, inverse, forecast)
         monitor.beat(index, plan.windows, plan.length)

@@ -4,26 +4,30 @@ The scheme is linearised there, frozen, and run on from an impulse. That needs n
 no Jacobian matrix, so it works at any size and on any device.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Status
-from jfde.imex.engines.march import march
+from jfde.imex.engines.march import march_block
 from jfde.imex.scheme.grid import Grid
+from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.window import Stepper
-from jfde.numerics import blocks
+from jfde.linalg.matrices import row_sizes
 
 _HARMLESS_GAIN = 0.1  # of h^alpha |df/dy|; the stability limit is above 0.3 at every order
-_PROBE_STEPS = 128
+_PROBE_STEPS, _PROBE_BLOCK = 128, 8
 
 
 class Suspect(NamedTuple):
     """A node to test."""
 
     node: Array
+    u: Array
     impulse: Array
     shrink: Array  # of the node's step; below 1 it looks at scales that the mesh never takes
 
@@ -36,25 +40,29 @@ class Response(NamedTuple):
     steady: Array  # whether it keeps its direction from step to step
 
 
-def rates(grid: Grid, us: Array, node: Array, change: Array) -> tuple[Array, Array]:
-    """How f, and how lam y + f, respond to a change of the value at `node`."""
-    t = grid.time(grid.mesh.position(node))
-    of_f = jax.jvp(lambda u: grid.system.f(t, u), (us[node],), (change,))[1]
-    return of_f, of_f + blocks.apply(grid.system.lam, change)
+def rates(grid: Grid, suspect: Suspect) -> tuple[Array, Array]:
+    """How f, and how lam y + f, respond to the impulse, over the mass."""
+    t, system = grid.time(grid.mesh.position(suspect.node)), grid.system
+    of_f = jax.jvp(lambda u: system.f(t, u), (suspect.u,), (suspect.impulse,))[1]
+    both = of_f, of_f + system.lam(suspect.impulse)
+    if system.mass is None:
+        return both
+    masses = row_sizes(system.mass, len(of_f))
+    return both[0] / masses, both[1] / masses
 
 
-def judge(grid: Grid, us: Array, sizes: Array, suspect: Suspect) -> Array:
-    """A `Status` for the suspect. `sizes` holds the size of each row of `us`."""
+def judge(grid: Grid, sizes: Array, suspect: Suspect) -> Array:
+    """A `Status` for the suspect. `sizes` holds that of the solution at each node."""
     node, method = suspect.node, grid.scheme.method
     step = grid.step_size(grid.mesh.level(node - 1)) * suspect.shrink
     weights = method.weights(grid.system.alpha, step)
-    gains = [jnp.max(abs(weights.scale * r)) for r in rates(grid, us, node, suspect.impulse)]
+    gains = [jnp.max(abs(weights.scale * rate)) for rate in rates(grid, suspect)]
     feeds_back = (gains[0] > _HARMLESS_GAIN) & (not method.implicit_in_f)
     rises = (gains[1] > _HARMLESS_GAIN) & (sizes[node] > sizes[node - 1])
     unseen = suspect.shrink < 1
 
     def probe() -> Array:
-        response = _respond(grid, Stepper(weights, grid.system.lam), us[node], suspect)
+        response = _respond(grid, Stepper(weights, grid.system.lam, grid.scheme), suspect)
         halfway = grid.mesh.node_before(grid.mesh.position(node) / 2)
         earlier = jnp.max(jnp.where(jnp.arange(len(sizes)) <= halfway, sizes, 0))
         outruns = _outruns_the_steps(response, jnp.log(sizes[node] / earlier), method.order)
@@ -75,18 +83,29 @@ def _outruns_the_steps(response: Response, e_folds: Array, order: int) -> Array:
     return (response.growth == jnp.inf) | ((response.growth > 1e-3) & unresolved)
 
 
-def _respond(grid: Grid, stepper: Stepper, u: Array, suspect: Suspect) -> Response:
-    times = jnp.full(_PROBE_STEPS, grid.time(grid.mesh.position(suspect.node)))
-    window = grid.window(stepper, grid.initial_past(), grid.contexts(times), _PROBE_STEPS)
-    frozen = jnp.broadcast_to(u, window.source.shape)
-    run = march(window.linearised(frozen, window.source.at[0].set(suspect.impulse)))
-    size = jnp.max(abs(run), axis=1)
+def _respond(grid: Grid, stepper: Stepper, suspect: Suspect) -> Response:
+    times = jnp.full(_PROBE_BLOCK, grid.time(grid.mesh.position(suspect.node)))
+    window = grid.window(stepper, grid.initial_past(), grid.contexts(times), _PROBE_BLOCK)
+    window = window.linearised(jnp.broadcast_to(suspect.u, window.source.shape), window.source)
+    impulse = grid.scheme.weighed(suspect.impulse)
+
+    def advance(past: Past, steps: Array) -> tuple[Past, Any]:
+        """Only a few numbers are kept of each step, as the system may be large."""
+        source = jnp.where(steps[:, None] == 0, impulse, 0)
+        block = dataclasses.replace(window, past=past, source=source)
+        run = jnp.concatenate([past.ys[1:], march_block(block)])
+        squares = jnp.sum(abs(run) ** 2, axis=1)
+        overlaps = jnp.sum((run[1:-1].conj() * run[2:]).real, axis=1)
+        steady = overlaps > 0.9 * jnp.sqrt(squares[1:-1]) * jnp.sqrt(squares[2:])
+        size, bend = (jnp.max(abs(x), axis=1) for x in (run[2:], jnp.diff(run, 2, axis=0)))
+        return block.past_after(run[2:]), (size, bend, steady)
+
+    steps = np.arange(_PROBE_STEPS).reshape(-1, _PROBE_BLOCK)
+    size, bend, steady = map(jnp.ravel, lax.scan(advance, window.past, steps)[1])
     quarters = jnp.max(size.reshape(4, -1), axis=1)
-    bend = jnp.max(abs(jnp.diff(run[-_PROBE_STEPS // 4 :], 2, axis=0)))
     end = jnp.argmin(jnp.append(size < jnp.finfo(size.dtype).max ** 0.25, False))
     growth = jnp.log(quarters[3] / quarters[1]) / (_PROBE_STEPS / 2)
-    before, last = lax.dynamic_slice_in_dim(run, jnp.maximum(end - 2, 0), 2)
-    steady = jnp.vdot(before, last).real > 0.9 * jnp.linalg.norm(before) * jnp.linalg.norm(last)
+    rate = jnp.sqrt(jnp.max(bend[2 - _PROBE_STEPS // 4 :]) / quarters[3])
     return Response(
-        jnp.where(end < len(run), jnp.inf, growth), jnp.sqrt(bend / quarters[3]), steady
+        jnp.where(end < len(size), jnp.inf, growth), rate, steady[jnp.maximum(end - 1, 1)]
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.system import System
-from jfde.numerics.newton import as_real
+from jfde.linalg.vectors import as_real
 from jfde.numerics.switches import first_switch
 from jfde.support.precision import roundoff
 from jfde.tracing.decisions import Decisions, decisions_on_time

@@ -1,5 +1,7 @@
 """Failures of a mesh that is stable, but does not see the solution or the forcing."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,10 +10,15 @@ from jfde.imex.safeguards.runaway import Finding, roughness
 from jfde.imex.scheme.mesh import Mesh
 
 
-def or_unresolved(finding: Finding, mesh: Mesh, values: Array) -> Finding:
+def coarseness(mesh: Mesh, values: Array, first: Any) -> Array:
+    """The roughness that shows a mesh to be too coarse."""
+    return roughness(mesh, values, first, threshold=2e-3)
+
+
+def or_unresolved(finding: Finding, mesh: Mesh, scores: Array, sizes: Array) -> Finding:
     """Fail if many uniform steps are rough: a few may be jumps in f, but more mean aliasing."""
     start = sum(mesh.levels)
-    rough = roughness(mesh, values, threshold=2e-3)[start:] > 1e-4 * jnp.max(abs(values[start:]))
+    rough = scores[start:] > 1e-4 * jnp.max(sizes[start:])
     return _or(finding, jnp.mean(rough) > 0.1, Status.UNRESOLVED, start + jnp.argmax(rough))
 
 

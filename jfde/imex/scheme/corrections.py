@@ -14,7 +14,7 @@ from jfde.imex.scheme.convolution import Convolution
 from jfde.imex.scheme.history import History
 from jfde.imex.scheme.integrals import binomials, early_integrals, moments
 from jfde.imex.scheme.methods import Method
-from jfde.numerics.inversion import invert
+from jfde.linalg.inversion import invert
 from jfde.numerics.quadrature import gamma
 from jfde.support import inputs
 

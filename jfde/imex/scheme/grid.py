@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jfde.equations.system import System
 from jfde.imex.scheme.history import History, Past
 from jfde.imex.scheme.mesh import Mesh
-from jfde.imex.scheme.methods import Method
+from jfde.imex.scheme.methods import Method, StepWeights
 from jfde.imex.scheme.window import Scheme, Stepper, Window
 from jfde.tracing.staging import Staged
 
@@ -26,7 +26,7 @@ class Grid(eqx.Module):
     span: Array
     force: Staged
     scheme: Scheme
-    steppers: Stepper  # with a leading axis over the levels
+    weights: StepWeights  # with a leading axis over the levels
 
     def __init__(
         self, system: System, mesh: Mesh, method: Method, t0: Array, t1: Array, longest: int
@@ -34,7 +34,7 @@ class Grid(eqx.Module):
         self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
         self.force = Staged(system.f, t0, system.u0)
         history = History(system.alpha, method.p, mesh.steps + longest)
-        self.scheme = Scheme(method, system.lam, history, longest, jnp.isrealobj(system.u0))
+        self.scheme = Scheme(method, system, history, longest)
         steps = self.step_size(np.arange(len(mesh.sizes)))[:, None]
         weights = method.weights(system.alpha, steps)
         if mesh.levels:
@@ -42,10 +42,11 @@ class Grid(eqx.Module):
             finest = (np.arange(len(steps)) == 0)[:, None]
             damped = type(method)(0).weights(system.alpha, steps[0])
             weights = jax.tree.map(lambda a, b: jnp.where(finest, a, b), damped, weights)
-        self.steppers = Stepper(weights, system.lam)
+        self.weights = weights
 
-    def stepper(self, level: Array | int) -> Stepper:
-        return jax.tree.map(lambda table: table[level], self.steppers)
+    def stepper(self, level: Array | int, factors: Array | None = None) -> Stepper:
+        weights = jax.tree.map(lambda table: table[level], self.weights)
+        return Stepper(weights, self.system.lam, self.scheme, factors)
 
     def step_size(self, level: Array | np.ndarray | int) -> Array:
         return self.span / self.mesh.steps * jnp.asarray(self.mesh.sizes)[level]

@@ -76,16 +76,20 @@ class Mesh:
         uniform = joined(values[nodes.astype(int)], values[sum(self.levels) :])
         return uniform[:: self.stride]
 
-    def interpolate(self, values: Array, positions: Array, known: Array) -> Array:
-        """Piecewise cubic through the first `known` rows of `values`; NaN outside them."""
+    def stencils(self, positions: Array, known: Array | int) -> Array:
+        """The nodes around each position, from among the first `known`."""
         width = min(4, self.nodes)
         first = jnp.clip(self.node_before(positions) - 1, 0, jnp.maximum(known - width, 0))
-        stencil = first[:, None] + np.arange(width)
+        return first[:, None] + np.arange(width)
+
+    def interpolate(self, stencil: Array, values: Array, positions: Array, known: Array) -> Array:
+        """Piecewise cubic through the `values` at each `stencil`; NaN outside the `known` nodes."""
+        width = stencil.shape[1]
         knots = self.position(stencil)
         same = np.eye(width, dtype=bool)
         gaps = jnp.where(same, 1, knots[:, :, None] - knots[:, None])
         basis = jnp.prod(jnp.where(same, 1, (positions[:, None] - knots)[:, None] / gaps), axis=2)
-        curve = jnp.sum(basis[:, :, None] * values[stencil], axis=1)
+        curve = jnp.sum(basis[:, :, None] * values, axis=1)
         inside = (positions >= 0) & (positions <= self.position(known - 1))
         return curve + jnp.where(inside, 0, jnp.nan)[:, None]
 

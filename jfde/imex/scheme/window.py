@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jfde.equations.system import System
 from jfde.imex.scheme.convolution import Convolution, joined
 from jfde.imex.scheme.history import History, Kernel, Past
 from jfde.imex.scheme.methods import Method, StepWeights
-from jfde.numerics import blocks
+from jfde.linalg.jacobians import Sparsity
+from jfde.linalg.matrices import Matrix, times
+from jfde.linalg.pencil import Pencil
 
 Force = Callable[[Any, Array], Array]
 """f at one node, from that node's context (what f needs of its time) and its value."""
@@ -21,28 +24,42 @@ class Stepper(eqx.Module):
     """The part of the equations that depends on the step size."""
 
     weights: StepWeights
-    inverse: Array  # of 1 - lam_new * lam, in blocks
+    pencil: Pencil  # M - lam_new lam
+    factors: Array
 
-    def __init__(self, weights: StepWeights, lam: Array) -> None:
+    def __init__(
+        self, weights: StepWeights, lam: Matrix, scheme: "Scheme", factors: Array | None = None
+    ) -> None:
         self.weights = weights
-        self.inverse = blocks.shifted_inverse(jnp.ones(1), weights.lam_new, lam)
+        self.pencil = Pencil(jnp.ones(1), weights.lam_new, lam, scheme.mass, scheme.size)
+        self.factors = self.pencil.factor() if factors is None else factors
+
+    def solve(self, right: Array) -> Array:
+        return self.pencil.solve(self.factors, right)
 
 
 class Scheme(eqx.Module):
     """The part of the equations that every step shares."""
 
     method: Method = eqx.field(static=True)
-    lam: Array
+    size: int = eqx.field(static=True)
+    lam: Matrix
+    mass: Matrix | None
+    sparsity: Sparsity | None
     history: History
     kernel: Kernel
     memory: Convolution  # with `kernel.within`
 
-    def __init__(
-        self, method: Method, lam: Array, history: History, longest: int, real: bool
-    ) -> None:
-        self.method, self.lam, self.history = method, lam, history
+    def __init__(self, method: Method, system: System, history: History, longest: int) -> None:
+        self.method, self.size, self.history = method, len(system.u0), history
+        self.lam, self.mass = system.lam, system.mass
+        self.sparsity = system.sparsity and system.sparsity.widened(system.width, 1)
         self.kernel = history.kernel(longest)
-        self.memory = Convolution(self.kernel.within, real)
+        self.memory = Convolution(self.kernel.within, jnp.isrealobj(system.u0))
+
+    def weighed(self, vectors: Array) -> Array:
+        """The product with the mass matrix."""
+        return times(self.mass, vectors)
 
     def kernel_for(self, steps: int) -> Kernel:
         """The kernel of a shorter run."""
@@ -52,7 +69,7 @@ class Scheme(eqx.Module):
 class Window(eqx.Module):
     """The equations for the values at the ends of the next steps, given the past.
 
-    increment + history load = weights . (lam y, f) + source
+    M (increment + history load) = weights . (lam y, f) + source
     """
 
     scheme: Scheme
@@ -69,7 +86,7 @@ class Window(eqx.Module):
     def known(self) -> Array:
         """The source less the load of the past, which an iteration need compute only once."""
         kernel = self.scheme.kernel_for(len(self.source))
-        return self.source - self.scheme.history.load(self.past, kernel)
+        return self.source - self.scheme.weighed(self.scheme.history.load(self.past, kernel))
 
     def forcing(self, ys: Array) -> Array:
         """The terms in f."""
@@ -82,21 +99,21 @@ class Window(eqx.Module):
         """The residual, and the size of the terms that cancel in it."""
         weights = self.stepper.weights
         values = jnp.concatenate([self.past.ys[-1:], ys])
-        memory = self.scheme.memory(jnp.diff(values, axis=0))
-        rates = blocks.apply(self.scheme.lam, values)
+        memory = self.scheme.weighed(self.scheme.memory(jnp.diff(values, axis=0)))
+        rates = self.scheme.lam(values)
         new, now = weights.lam_new * rates[1:], weights.lam_now * rates[:-1]
         size = abs(memory) + abs(known) + abs(new) + abs(forcing)
         return memory - known - new - now - forcing, size
 
     def linear_terms(self, values: Array) -> Array:
         """The terms in lam y, from the values at the start and at the end of every step."""
-        weights, rates = self.stepper.weights, blocks.apply(self.scheme.lam, values)
+        weights, rates = self.stepper.weights, self.scheme.lam(values)
         return weights.lam_new * rates[1:] + weights.lam_now * rates[:-1]
 
     def standstill(self, y: Array) -> Array:
         """The terms in lam y of a step over which y stays as it is."""
         weights = self.stepper.weights
-        return (weights.lam_new + weights.lam_now) * blocks.apply(self.scheme.lam, y)
+        return (weights.lam_new + weights.lam_now) * self.scheme.lam(y)
 
     def forces(self, ys: Array) -> Array:
         """f at the last `len(ys)` nodes."""

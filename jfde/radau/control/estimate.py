@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre as series
 
-from jfde.numerics.directions import irregular
+from jfde.linalg.vectors import irregular
 from jfde.radau.control.error_norm import top_coefficient
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
@@ -37,7 +37,8 @@ class Defects(NamedTuple):
         moments = onset = jitter = None
         if dynamics.force.depends_on_time:
             points, weights = _rule(
-                dynamics.tableau, (12 if dynamics.is_dense else 3) * (1 + 7 * dynamics.unread.time)
+                dynamics.tableau,
+                (12 if dynamics.solver.is_dense else 3) * (1 + 7 * dynamics.unread.time),
             )
             contexts = jax.vmap(stages.force.context)(lax.stop_gradient(times(points)))
             # f is read for one y, so that only its dependence on t counts.
@@ -68,14 +69,17 @@ class Defects(NamedTuple):
         if not sources:
             return top_coefficient(self.increments)
         source = scale * jnp.where(is_late, sum(sources), 0)
-        return top_coefficient(self.increments) + abs(inverse.response(source))
+        missed = jnp.maximum(inverse.response(source), jnp.where(inverse.is_poor, source, 0)[-1])
+        return top_coefficient(self.increments) + missed
 
     def noise(self, scale: Array, inverse: IterationMatrix) -> Array | None:
         """The error that no shorter steps could avoid, as in the rate of a large unknown that
         barely moves."""
         if self.jitter is None:
             return None
-        return abs(inverse.response(scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)))
+        source = scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)
+        most = jnp.where(inverse.is_poor, abs(source[-1]), jnp.inf)
+        return jnp.minimum(inverse.response(source), most)
 
 
 @functools.cache

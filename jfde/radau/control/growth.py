@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.radau.newton.matrix import LARGEST_DENSE
+from jfde.linalg.matrices import Blocks
+from jfde.radau.newton.matrix import IterationMatrix
+from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.batching import when
 
@@ -33,22 +35,28 @@ def reach(resolution: Array, stages: int) -> Array:
 def sees_all(dynamics: Dynamics) -> bool:
     """Whether the eigenvalues tell every growth."""
     size = len(dynamics.u0)
-    if dynamics.delays is not None or size == 1:
-        return dynamics.delays is None
+    if dynamics.delays is not None or dynamics.mass is not None or not dynamics.solver.is_dense:
+        return False
+    if size == 1:
+        return True
     has_one_order = dynamics.derivative is not None and dynamics.derivative.alpha.size == 1
-    has_eigenvalues = dynamics.is_dense and (size <= 2 or jax.default_backend() == "cpu")
+    has_eigenvalues = size <= 2 or (size <= LARGE and jax.default_backend() == "cpu")
     return has_one_order and has_eigenvalues and not dynamics.force.depends_on_time
 
 
-def time_scale(jacobian: Array, alpha: Array, scale: Array, h: Array, slowest: Array) -> Array:
+def time_scale(
+    inverse: IterationMatrix, alpha: Array, scale: Array, h: Array, slowest: Array
+) -> Array:
     """1 / |s| for the fastest mode exp(s t) whose real part is above `slowest`.
 
-    `jacobian` is in blocks, and `scale` is h^alpha.
+    `scale` is h^alpha.
     """
-    n = jacobian.shape[-1]
-    if n > LARGEST_DENSE:
+    solver, jacobian = inverse.solver, inverse.solver.jacobian(inverse.factored)
+    if not isinstance(jacobian, Blocks) or solver.mass is not None:
         return jnp.array(jnp.inf)
-    x, y = _eigenvalues(scale.reshape(-1, min(n, len(scale)), 1) * jacobian)
+    if jacobian.n > 2 and solver.size > LARGE:
+        return jnp.array(jnp.inf)
+    x, y = _eigenvalues(jacobian.scaled(scale))
     order = jnp.maximum(jnp.min(alpha), 1e-3)
     angles, log_sizes = jnp.arctan2(abs(y), x) / order, jnp.log(x * x + y * y) / (2 * order)
     rates = jnp.exp(jnp.minimum(log_sizes, 80)) * (jnp.cos(angles) - 1e-7 * (slowest > 0))

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfde.numerics.directions import irregular
+from jfde.linalg.matrices import times
+from jfde.linalg.vectors import irregular
 from jfde.radau.control.error_norm import step_sizes, top_coefficient
 from jfde.radau.newton.iteration import solve_linear
 from jfde.radau.newton.matrix import IterationMatrix
@@ -66,8 +67,8 @@ class Perturbation(NamedTuple):
             own = [] if stages.lagged is None else [stages.lagged.weights @ x]
             return stages.imbalance(x, rates(x, *own))
 
-        right = stages.scale * rates(*known) - load
-        found = solve_linear(inverse, accuracy, stages.dynamics.is_dense, matvec, right)
+        right = stages.scale * rates(*known) - times(stages.dynamics.mass, load)
+        found = solve_linear(inverse, accuracy, matvec, right)
         is_usable = jnp.all(jnp.isfinite(found)) & (self.peak < jnp.finfo(found.dtype).max ** 0.3)
         return jnp.where(is_usable, found, 0)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.numerics.directions import irregular
+from jfde.linalg.vectors import irregular
 from jfde.radau.control.error_norm import rounding_level
 from jfde.radau.discontinuities.crossings import first_root
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial

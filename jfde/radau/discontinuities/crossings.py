@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.functions import Reading
+from jfde.linalg.vectors import irregular
 from jfde.numerics.perturbation import following_root
 from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import StateMap
@@ -40,8 +41,8 @@ def first_crossing(
 
     fixed_when, fixed = lax.stop_gradient((when, polynomial))
     point = (fixed.anchor + fixed.offset, fixed.start)
-    # Signs that follow no pattern keep the terms of a difference from cancelling.
-    wiggle = (point[0], point[1] * np.cos(np.arange(len(point[1])) ** 2.0))
+    # Irregular signs keep the terms of a difference from cancelling.
+    wiggle = (point[0], point[1] * irregular(point[1].shape))
     noise = (
         32
         * roundoff()

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.functions import Reading
-from jfde.numerics import blocks
 from jfde.radau.discontinuities.crossings import first_crossing
 from jfde.radau.discontinuities.saltation import Seam, change_of
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
@@ -107,10 +106,10 @@ def _late(
 
     def rate(u: Array) -> Array:
         u = lax.stop_gradient(u)
-        value = blocks.apply(fixed.lam, u) + fixed.force(now, *arguments_at(fixed, past, now, u))
+        value = fixed.rate(now, *arguments_at(fixed, past, now, u))
         return jnp.where(jnp.isfinite(value), value, 0)
 
-    is_whole, before = fixed.orders(now[None])[0] == 1, rate(u)
+    is_whole, before = fixed.has_slope(now[None])[0], rate(u)
     drift = late * jnp.where(is_whole, before, seam.slope)
     new = reset(t + late, u + drift) - drift
     impulse = late * (before - rate(new))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jfde.linalg import matrices
 from jfde.radau.discontinuities.branches import Locked, margin_noise
 from jfde.radau.discontinuities.stops import margin
 from jfde.radau.scheme import history
@@ -75,7 +76,8 @@ def _with_switches(dynamics: Dynamics, memory: Any, point: Any, forced: Array) -
     if not order:
         return force
     alpha, (amplitudes, unit) = dynamics.state_map.spread(order[0]), memory
-    return force - history.derivative_now(alpha, dynamics.modes, amplitudes) / unit**alpha
+    derivative = history.derivative_now(alpha, dynamics.modes, amplitudes) / unit**alpha
+    return force - matrices.times(dynamics.mass, derivative)
 
 
 def impulse_of_branches(

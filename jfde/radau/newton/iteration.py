@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.numerics.directions import irregular
-from jfde.numerics.newton import krylov
+from jfde.linalg.krylov import gmres
+from jfde.linalg.vectors import Map, irregular
 from jfde.numerics.perturbation import split_perturbed
-from jfde.radau.newton.matrix import IterationMatrix, Map
+from jfde.radau.newton.matrix import Factored, IterationMatrix
 from jfde.radau.scheme.stages import Stages
 from jfde.support.batching import when
 from jfde.support.precision import roundoff
@@ -20,6 +20,7 @@ from jfde.tracing.context import standard_arithmetic
 _ITERATIONS = 12  # after which a shorter step is the better remedy
 _MOST_ITERATIONS = 100  # where it has not been
 _SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
+_POOR = 0.5  # the share of an error that a plain correction may leave
 _KRYLOV_TOLERANCE = 1e-4
 
 
@@ -27,96 +28,126 @@ class NewtonState(NamedTuple):
     base: Array
     step: Array  # to be tried from `base`
     size: Array  # of `step`, in units of the error allowed
-    inverse: IterationMatrix
-    slow: Array
+    factored: Factored
+    renews: Array  # whether the next turn sets up again
+    is_fresh: Array  # whether this step has done so
+    accelerates: Array  # by GMRES
+    gain: Array  # of a plain correction, where J may be incomplete
     turns: Array
     converged: Array
     finite: Array  # whether f was so at every point near the start
-    stiffness: Array  # of f, where the Jacobian is not formed
 
 
-def solve_stages(stages: Stages, guess: Array, allowed: Map, stubborn: Array) -> NewtonState:
+class Root(NamedTuple):
+    increments: Array
+    inverse: IterationMatrix
+    converged: Array
+    finite: Array
+    too_stiff: Array  # for GMRES
+
+
+def solve_stages(
+    stages: Stages, guess: Array, kept: Factored | None, allowed: Map, stubborn: Array
+) -> Root:
     """Newton's iteration with an old Jacobian for as long as that converges briskly.
 
     `allowed` gives the error that each unknown may keep, from the increments.
     """
-    reach = jnp.max(abs(stages.start))
-
-    def attempt(old: NewtonState) -> NewtonState:
-        x = old.base + old.step
-        residual = stages.residual(x)
-        inverse, step = _correction(stages, old, x, residual)
-        size = jnp.max(abs(step) / allowed(x + step))
-        rate = size / old.size
-        # The errors still to come form a geometric series.
-        converged = size * jnp.where(old.turns > 0, jnp.minimum(2 * rate, 1), 1) <= 1
-        finite = jnp.all(jnp.isfinite(residual))
-        overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
-        is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
-        diverges = (rate > 2) & (
-            stages.dynamics.is_dense | old.slow
-        )  # else GMRES is still to be tried
-        return NewtonState(
-            jnp.where(overshot, old.base, x),
-            jnp.where(overshot, old.step / 2, step),
-            jnp.where(overshot, old.size, size),
-            inverse,
-            (rate > _SLOW) | overshot | (old.slow & (not stages.dynamics.is_dense)),
-            jnp.where(diverges & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
-            converged & finite,
-            old.finite & (finite | is_wild),
-            old.stiffness,
-        )
+    solver, yes, no = stages.dynamics.solver, jnp.array(True), jnp.array(False)
+    factored, renews = solver.blank(*stages.pencil), yes
+    if kept is not None:
+        factored, renews = kept, ~solver.suits(kept, *stages.pencil)
 
     def unfinished(state: NewtonState) -> Array:
-        limit = jnp.where(stubborn, _MOST_ITERATIONS, _ITERATIONS)
+        limit = jnp.where(stubborn, _MOST_ITERATIONS, _ITERATIONS * (1 + solver.keeps_factors))
         return ~state.converged & (state.turns < limit) & ~jnp.isnan(state.size)
 
-    inverse = _first_inverse(stages, guess)
-    yes, no = jnp.array(True), jnp.array(False)
-    stiffness = _stiffness_beyond_lam(stages, inverse, guess)
-    slow, size = yes if stages.dynamics.is_dense else stiffness > 1, jnp.array(jnp.inf)
-    first = NewtonState(guess, 0 * guess, size, inverse, slow, jnp.int32(0), no, yes, stiffness)
-    return lax.while_loop(unfinished, attempt, first)
+    size, gain, turns = jnp.array(jnp.inf), jnp.zeros(()), jnp.int32(0)
+    first = NewtonState(guess, 0 * guess, size, factored, renews, no, no, gain, turns, no, yes)
+    turn = functools.partial(_turn, stages, allowed, stubborn, unfinished)
+    end = lax.while_loop(unfinished, turn, first)
+    inverse = stages.inverse(end.factored, end.gain > _POOR)
+    is_sound = yes
+    if not solver.is_dense:
+        is_sound = when(inverse.is_poor, lambda: _recovers(stages, inverse, end.base), yes)
+    too_stiff = ~is_sound | (~end.converged & (end.gain > 30))
+    return Root(end.base + end.step, inverse, end.converged & is_sound, end.finite, too_stiff)
 
 
-def _first_inverse(stages: Stages, guess: Array) -> IterationMatrix:
-    if not stages.dynamics.is_dense:
-        return stages.inverse(guess)
-    n, dtype = len(stages.start), jnp.result_type(guess, 1j)
-    tableau = stages.dynamics.tableau
-    return IterationMatrix(
-        tableau, jnp.zeros((1, n, n)), jnp.zeros((len(tableau.eigenvalues), 1, n, n), dtype)
+def _turn(
+    stages: Stages, allowed: Map, stubborn: Array, is_live: Any, old: NewtonState
+) -> NewtonState:
+    solver, x = stages.dynamics.solver, old.base + old.step
+    residual = stages.residual(x)
+    new, step = _correction(stages, old._replace(renews=old.renews & is_live(old)), x, residual)
+    size = jnp.max(abs(step) / allowed(x + step))
+    rate = size / old.size
+    # The errors still to come form a geometric series.
+    converged = size * jnp.where(old.turns > 0, jnp.minimum(2 * rate, 1), 1) <= 1
+    finite = jnp.all(jnp.isfinite(residual))
+    overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
+    reach = jnp.max(abs(stages.start))
+    is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
+    is_slow = (rate > _SLOW * (1 + solver.keeps_factors)) | overshot
+    renews = is_slow & (solver.is_dense | ~new.is_fresh)
+    diverges = (rate > 2) & (new.accelerates | (solver.is_dense & new.is_fresh))
+    return new._replace(
+        base=jnp.where(overshot, old.base, x),
+        step=jnp.where(overshot, old.step / 2, step),
+        size=jnp.where(overshot, old.size, size),
+        renews=renews,
+        accelerates=new.accelerates | (is_slow & ~renews),
+        turns=jnp.where(diverges & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
+        converged=converged & finite,
+        finite=old.finite & (finite | is_wild),
     )
-
-
-def _stiffness_beyond_lam(stages: Stages, inverse: IterationMatrix, guess: Array) -> Array:
-    """The gain of a plain correction on rounding noise. On a smooth solution, a gain above 1 goes
-    unseen until that noise is large enough to hold back the steps."""
-    if stages.dynamics.is_dense:
-        return jnp.zeros(())
-    noise = irregular(stages.start.shape) * jnp.ones_like(guess)
-    left = inverse(jax.jvp(stages.residual, (guess,), (noise,))[1]) - noise
-    return jnp.max(abs(left)) / jnp.max(abs(noise))
 
 
 def _correction(
     stages: Stages, old: NewtonState, x: Array, residual: Array
-) -> tuple[IterationMatrix, Array]:
-    if stages.dynamics.is_dense:
-        inverse = when(old.slow, lambda: stages.inverse(x), old.inverse)
-        return inverse, -inverse(residual)
-    plain = old.inverse(residual)
+) -> tuple[NewtonState, Array]:
+    factored = when(old.renews, lambda: stages.set_up(x, old.factored, old.renews), old.factored)
+    new = old._replace(factored=factored, is_fresh=old.is_fresh | old.renews)
+    inverse = stages.inverse(factored, jnp.array(False))
+    plain = inverse(residual)
+    if inverse.solver.is_dense:
+        return new, -plain
 
-    def accelerated() -> Array:
-        return _accelerated(jax.linearize(stages.residual, x)[1], old.inverse, plain)
+    def matvec(change: Array) -> Array:
+        return jax.jvp(stages.residual, (x,), (change,))[1]
 
-    return old.inverse, -when(old.slow, accelerated, plain)
+    gain = when(old.renews | (old.turns == 0), lambda: _gain(matvec, inverse, x), old.gain)
+    new = new._replace(gain=gain, accelerates=old.accelerates | (gain > _POOR))
+    return new, -when(new.accelerates, lambda: _accelerated(matvec, inverse, plain), plain)
 
 
-def _accelerated(matvec: Map, inverse: Map, preconditioned: Array) -> Array:
+def _stirred(like: Array) -> Array:
+    """An error with rough parts and smooth ones."""
+    return (irregular(like.shape[1:]) + 0.25) * jnp.ones_like(like)
+
+
+def _gain(matvec: Map, inverse: Map, like: Array) -> Array:
+    """What a plain correction leaves of a known error. Where that is much, a small correction does
+    not show that the error is small."""
+    error = _stirred(like)
+    return jnp.max(abs(inverse(matvec(error)) - error))
+
+
+def _recovers(stages: Stages, inverse: IterationMatrix, x: Array) -> Array:
+    """Whether GMRES finds a known error, which it cannot where the inverse is blind to a part."""
+
+    def matvec(change: Array) -> Array:
+        return inverse(jax.jvp(stages.residual, (x,), (change,))[1])
+
+    error = _stirred(x)
+    found = gmres(matvec, matvec(error), _KRYLOV_TOLERANCE, inverse.solver.restart)
+    return jnp.max(abs(found - error)) < _POOR / 2
+
+
+def _accelerated(matvec: Map, inverse: IterationMatrix, preconditioned: Array) -> Array:
     """GMRES's improvement on a plain correction, or that itself where f has an infinite slope."""
-    improved = krylov(lambda x: inverse(matvec(x)), preconditioned, _KRYLOV_TOLERANCE)
+    restart = inverse.solver.restart
+    improved = gmres(lambda x: inverse(matvec(x)), preconditioned, _KRYLOV_TOLERANCE, restart)
     return jnp.where(jnp.isfinite(improved), improved, preconditioned)
 
 
@@ -134,38 +165,33 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     inputs, changes, complete = split_perturbed(stages, tangents[0])
     _, change = jax.jvp(lambda inputs: complete(inputs).residual(increments), (inputs,), (changes,))
     _, matvec = jax.linearize(stages.residual, increments)
-
-    def transposed(x: Array) -> Array:
-        return jax.linear_transpose(inverse, increments)(x)[0]
-
     # A tangent that is NaN has its step shortened. The adjoint must take the step as it is.
-    forward = functools.partial(solve_linear, inverse, accuracy, stages.dynamics.is_dense)
-    backward = functools.partial(
-        solve_linear, transposed, accuracy, stages.dynamics.is_dense, tolerable=np.inf
-    )
+    forward = functools.partial(solve_linear, inverse, accuracy)
+    backward = functools.partial(solve_linear, inverse.transposed(), accuracy, tolerable=np.inf)
     return increments, lax.custom_linear_solve(matvec, -change, forward, backward)
 
 
 @standard_arithmetic()
 def solve_linear(
-    inverse: Map, accuracy: Array, is_dense: bool, matvec: Map, right: Array, tolerable: float = 0.0
+    inverse: IterationMatrix, accuracy: Array, matvec: Map, right: Array, tolerable: float = 0.0
 ) -> Array:
     """Solve the linearised equations to a relative `accuracy`; NaN if not even `tolerable`."""
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, before, count = state
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, before, count, is_slow = state
         step = inverse(right - matvec(x))
-        if not is_dense:
-            step = when(count > 3, lambda: _accelerated(matvec, inverse, step), step)
+        if not inverse.solver.is_dense:
+            step = when(is_slow, lambda: _accelerated(matvec, inverse, step), step)
         x += step
         sizes = jnp.max(abs(x), axis=0)
         size = jnp.max(abs(step) / (sizes + 1e-3 * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
         at_rounding = (size > before / 2) & (size < roundoff() ** 0.6)
-        return x, size, jnp.where(at_rounding, _MOST_ITERATIONS, count + 1)
+        is_slow |= (count > 1) & (size > _SLOW * before)
+        return x, size, jnp.where(at_rounding, _MOST_ITERATIONS, count + 1), is_slow
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+    def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[1] > accuracy) & (state[2] < _MOST_ITERATIONS // 2)
 
-    start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0))
-    x, size, _ = lax.while_loop(unfinished, improve, start)
+    start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0), inverse.is_poor)
+    x, size, *_ = lax.while_loop(unfinished, improve, start)
     return jnp.where(size <= jnp.maximum(accuracy, max(roundoff() ** 0.6, tolerable)), x, jnp.nan)

@@ -13,11 +13,13 @@ from jfde.equations.accuracy import Tolerance
 from jfde.equations.events import Trigger
 from jfde.equations.functions import Reading
 from jfde.equations.state import Layout
-from jfde.equations.system import Snapshot
+from jfde.equations.system import Snapshot, System
+from jfde.linalg.matrices import Matrix
+from jfde.linalg.vectors import as_real, from_real
 from jfde.numerics.modes import Modes
-from jfde.numerics.newton import DENSE_SIZE, as_real, from_real
 from jfde.radau.method import Settings
-from jfde.radau.newton.matrix import LARGEST_DENSE
+from jfde.radau.newton.matrix import LinearSolver
+from jfde.radau.newton.preconditioner import UsersPreconditioner
 from jfde.radau.scheme.history import Derivative
 from jfde.radau.scheme.tableau import Tableau, radau_iia
 from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
@@ -88,7 +90,7 @@ class Dynamics(eqx.Module):
     max_steps: Array
     valid: Array
     u0: Array
-    lam: Array
+    solver: LinearSolver
     force: Staged  # of t, u, and with delays the lagged vectors
     derivative: Derivative | None  # None if the order varies
     order: Reading | None
@@ -112,7 +114,7 @@ class Dynamics(eqx.Module):
         self.delays, self.history = problem.lag or (None, None)
         self.u0 = as_real(system.u0)
         self.u0 = self.before_start(task.t0)
-        self.lam = _real_blocks(system.lam, self.state_map.parts)
+        self.solver = _linear_solver(problem, system, self.state_map)
         self.order = problem.order
         alpha = self.state_map.spread(system.alpha)[None]
         self.derivative = (
@@ -132,7 +134,7 @@ class Dynamics(eqx.Module):
         self.stops, self.kinds = _declared(problem, task.t0, t1)
         self.resets = tuple(then for _, then in problem.schedule.timed)
         self.watched = problem.schedule.watched
-        self.valid = system.valid & self._in_range()
+        self.valid = system.valid & system.is_finite & self._in_range()
 
     @property
     def modes(self) -> Modes:
@@ -156,11 +158,20 @@ class Dynamics(eqx.Module):
         return bool(self.resets or self.watched)
 
     @property
-    def is_dense(self) -> bool:
-        """Whether Newton's method has the whole Jacobian. An elementwise `lam` is a cheap
-        preconditioner. A number is none, and a matrix costs as much as the Jacobian."""
-        is_elementwise = len(self.lam) > 1 and self.lam.shape[-1] <= 2
-        return len(self.u0) <= (DENSE_SIZE if is_elementwise else LARGEST_DENSE)
+    def lam(self) -> Matrix:
+        return self.solver.lam
+
+    @property
+    def mass(self) -> Matrix | None:
+        return self.solver.mass
+
+    def rate(self, t: Array, u: Array, *lagged: Array) -> Array:
+        """lam u + f."""
+        return self.lam(u) + self.force(t, u, *lagged)
+
+    def has_slope(self, times: Array) -> Array:
+        """Where `rate` is the slope of u, at each of these times."""
+        return (self.orders(times) == 1) & (self.mass is None)
 
     def placing_stops(self) -> Any:
         """Numbers that move if any stop does. One that depends on the state counts as moving."""
@@ -199,23 +210,20 @@ class Dynamics(eqx.Module):
         return force(t, u, *rest), None if self.order is None else self.order(t)
 
     def _in_range(self) -> Array:
-        numbers = (self.span, self.u0, self.lam, self.stops, *self.tolerance)
-        valid = jnp.all(jnp.isfinite(jnp.concatenate([jnp.ravel(x) for x in numbers])))
+        numbers = (self.span, jnp.max(abs(self.u0)), self.stops, *self.tolerance)
+        valid = jnp.all(jnp.isfinite(jnp.hstack(numbers)))
         valid &= (self.span > 0) & (jnp.minimum(*self.tolerance) >= 0) & (sum(self.tolerance) > 0)
         valid &= ~jnp.any((self.stops < self.t0) & (self.kinds != JUMP))
         return valid if self.delays is None else valid & jnp.all(self.delays > 0)
 
 
-def _real_blocks(lam: Array, parts: int) -> Array:
-    if parts == 1:
-        return lam
-    groups, n, _ = lam.shape
-    rotation = np.array([[0, -1], [1, 0]])[:, None]
-    real = (
-        lam.real[:, :, None, :, None] * np.eye(2)[:, None]
-        + lam.imag[:, :, None, :, None] * rotation
-    )
-    return real.reshape(groups, 2 * n, 2 * n)
+def _linear_solver(problem: Snapshot, system: System, state_map: StateMap) -> LinearSolver:
+    lam, mass, parts = system.lam, system.mass, state_map.parts
+    if parts == 2:
+        lam, mass = lam.on_pairs(), mass and mass.on_pairs()
+    sparsity = system.sparsity and system.sparsity.widened(system.width, parts)
+    own = problem.precondition and UsersPreconditioner(problem.precondition, system.layout)
+    return LinearSolver(lam, mass, sparsity, own, parts * len(system.u0))
 
 
 def _declared(problem: Snapshot, t0: Array, t1: Array) -> tuple[Array, Array]:

@@ -5,12 +5,10 @@ from typing import Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jfde.numerics import blocks
-from jfde.numerics.newton import dense_jacobian
-from jfde.radau.newton.matrix import IterationMatrix
+from jfde.linalg.matrices import times
+from jfde.radau.newton.matrix import Factored, IterationMatrix, shifts_for
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative
 from jfde.radau.scheme.lagged import Lagged
@@ -26,7 +24,7 @@ class RightSide(Protocol):
 
 
 class Stages(eqx.Module):
-    """A^-alpha dY + load = h^alpha (lam Y + f), with Y = start + dY."""
+    """M A^-alpha dY + load = h^alpha (lam Y + f), with Y = start + dY."""
 
     dynamics: Dynamics
     force: RightSide
@@ -36,6 +34,7 @@ class Stages(eqx.Module):
     load: Array
     contexts: tuple[Array, ...]
     lagged: Lagged | None
+    resting: Array | None  # lam times the start, whose rounding then cannot stall an iteration
 
     @property
     def central(self) -> int:
@@ -54,35 +53,43 @@ class Stages(eqx.Module):
 
     def rate(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
         """lam u + f."""
-        return blocks.apply(self.dynamics.lam, u) + self.force.given(context, u, *lagged)
+        return self.dynamics.lam(u) + self.force.given(context, u, *lagged)
 
     def rates(self, *arguments: Array) -> Array:
         return jax.vmap(self.rate)(self.contexts, *arguments)
 
     def residual(self, increments: Array) -> Array:
-        return self.imbalance(increments, self.rates(*self.arguments(increments))) + self.load
+        if self.resting is None:
+            return self.imbalance(increments, self.rates(*self.arguments(increments))) + self.load
+        forces = jax.vmap(self.force.given)(self.contexts, *self.arguments(increments))
+        rates = self.resting + self.dynamics.lam(increments) + forces
+        return self.imbalance(increments, rates) + self.load
 
     def imbalance(self, increments: Array, rates: Array) -> Array:
         """The residual but for the load of the past."""
         local = self.derivative.local
         if local.shape[-1] == 1 and len(self.start) > NARROW:
-            return local[..., 0] @ increments - self.scale * rates
-        return jnp.sum(local * increments, axis=1) - self.scale * rates
+            own = local[..., 0] @ increments
+        else:
+            own = jnp.sum(local * increments, axis=1)
+        return times(self.dynamics.mass, own) - self.scale * rates
 
-    def inverse(self, increments: Array) -> IterationMatrix:
-        jacobian = self._jacobian(increments)[None] if self.dynamics.is_dense else self.dynamics.lam
+    @property
+    def pencil(self) -> tuple[Array, Array]:
+        """The shifts and the scale of the iteration's matrices."""
         row = min(self.central, len(self.scale) - 1)
-        return IterationMatrix.of(
-            self.dynamics.tableau, jacobian, self.derivative.alpha[row], self.scale[row]
-        )
+        return shifts_for(self.dynamics.tableau, self.derivative.alpha[row]), self.scale[row]
 
-    def _jacobian(self, increments: Array) -> Array:
+    def set_up(self, increments: Array, old: Factored, wanted: Array) -> Factored:
         context, arguments = self.middle(increments)
 
         def response(change: Array) -> Array:
             changes = [change]
             if self.lagged is not None:  # a short delay responds much as y itself does
                 changes.append(jnp.sum(self.lagged.weights[self.central], axis=1)[:, None] * change)
-            return jax.jvp(lambda *xs: self.rate(context, *xs), arguments, tuple(changes))[1]
+            return jax.jvp(lambda *xs: self.force.given(context, *xs), arguments, tuple(changes))[1]
 
-        return dense_jacobian(response, np.size(self.start))
+        return self.dynamics.solver.set_up(response, *self.pencil, old, wanted)
+
+    def inverse(self, factored: Factored, is_poor: Array) -> IterationMatrix:
+        return IterationMatrix(self.dynamics.tableau, self.dynamics.solver, factored, is_poor)

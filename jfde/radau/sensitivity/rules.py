@@ -93,8 +93,8 @@ def _at_corners(dynamics: Dynamics, times: Array, changes: Inputs, of_times: Arr
     corners = jnp.append(dynamics.t0, jnp.nan_to_num(times[:-1], nan=jnp.inf))
     index = jnp.searchsorted(corners, dynamics.ts, side="right") - 1
     speeds = jnp.concatenate([jnp.zeros(1) if changes.t0 is None else changes.t0[None], of_times])
-    orders = jnp.broadcast_to(dynamics.orders(dynamics.ts), (len(dynamics.ts), len(dynamics.u0)))
-    is_steep = (corners[index] == dynamics.ts)[:, None] & (dynamics.state_map.heads(orders) < 1)
+    is_smooth = jnp.broadcast_to(dynamics.has_slope(dynamics.ts), (len(index), len(dynamics.u0)))
+    is_steep = (corners[index] == dynamics.ts)[:, None] & ~dynamics.state_map.heads(is_smooth)
     lateness = jnp.broadcast_to((changes.ts - speeds[index])[:, None], is_steep.shape)
     return jnp.where(is_steep, nan_unless_zero(jnp.where(is_steep, lateness, 0)), 0)
 

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.numerics import blocks
+from jfde.equations.operators import shares_orders
+from jfde.linalg import matrices
 from jfde.radau.control.error_norm import ErrorNorm
 from jfde.radau.control.estimate import FEWEST_STEPS, Defects
 from jfde.radau.control.tangents import tangent_of
 from jfde.radau.discontinuities import saltation, stops
 from jfde.radau.discontinuities.branches import Locked
-from jfde.radau.newton.iteration import NewtonState, implicit, solve_stages
+from jfde.radau.newton.iteration import Root, implicit, solve_stages
+from jfde.radau.newton.matrix import Factored
 from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative, step_table
@@ -50,6 +52,7 @@ class Attempt(NamedTuple):
     extent: Extent
     polynomial: Polynomial
     table: Array
+    factored: Factored
     locked: Locked | None
     converged: Array
     finite: Array
@@ -83,8 +86,8 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
     fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.t0))
     norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
     weight = _weight(controller, h, norm.rtol)
-    root = _solved(fixed, controller, norm, weight, extent)
-    increments = solved = jnp.where(root.converged & ~extent.is_empty, root.base + root.step, 0)
+    root = _solved(fixed, state, norm, weight, extent)
+    increments = solved = jnp.where(root.converged & ~extent.is_empty, root.increments, 0)
     if dynamics.settings.differentiated:
         increments = implicit(stages, solved, root.inverse, norm.rtol + 64 * roundoff())
         increments = jnp.where(extent.is_empty, _tangent_line(dynamics, path), increments)
@@ -106,10 +109,11 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         extent=extent,
         polynomial=Polynomial(path.anchor, controller.offset, length, path.u, increments),
         table=table,
+        factored=root.inverse.factored,
         locked=stages.force if isinstance(stages.force, Locked) else None,
         converged=root.converged,
         finite=root.finite,
-        in_range=jnp.array(True) if dynamics.order is None else jnp.all((alpha > 0) & (alpha <= 1)),
+        in_range=jnp.array(True) if dynamics.order is None else _in_range(dynamics, alpha),
         remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
         errors=Errors(weight * excess, of_tangents[0], of_perturbation),
         estimate=weight * jnp.max(estimate),
@@ -117,7 +121,13 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         perturbed=perturbed,
         longest=trial.longest(is_rough=excess > 1),
         too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
-        too_stiff=~root.converged & (root.stiffness > 30),
+        too_stiff=root.too_stiff,
+    )
+
+
+def _in_range(dynamics: Dynamics, alpha: Array) -> Array:
+    return jnp.all((alpha > 0) & (alpha <= 1)) & shares_orders(
+        lax.stop_gradient(dynamics.mass), alpha
     )
 
 
@@ -158,9 +168,10 @@ def _stages(dynamics: Dynamics, state: LoopState, h: Array, times: Clock, table:
         path.u,
         derivative,
         h**derivative.alpha,
-        derivative.load(table, path.amplitudes, h / state.unit),
+        matrices.times(dynamics.mass, derivative.load(table, path.amplitudes, h / state.unit)),
         jax.vmap(force.context)(nodes),
         None if path.past is None else Lagged.of(dynamics, path.past, nodes, h, path.u),
+        None if dynamics.solver.is_dense else dynamics.lam(path.u),
     )
     return (
         stages
@@ -197,9 +208,9 @@ def _tangent_line(dynamics: Dynamics, path: SolutionState) -> Array:
     there is no such slope."""
     fixed, past, t, u = lax.stop_gradient((dynamics, path.past, path.anchor, path.u))
     t += jnp.maximum(stops.margin(fixed, t), fixed.shortest)
-    rate = blocks.apply(fixed.lam, u) + fixed.force(t, *arguments_at(fixed, past, t, u))
+    rate = fixed.rate(t, *arguments_at(fixed, past, t, u))
     return dynamics.tableau.nodes[:, None] * jnp.where(
-        (fixed.orders(t[None]) == 1) & jnp.isfinite(rate), rate, 0
+        fixed.has_slope(t[None]) & jnp.isfinite(rate), rate, 0
     )
 
 
@@ -212,8 +223,9 @@ def _weight(controller: Controller, h: Array, rtol: Array) -> Array:
 
 
 def _solved(
-    stages: Stages, controller: Controller, norm: ErrorNorm, weight: Array, extent: Extent
-) -> NewtonState:
+    stages: Stages, state: LoopState, norm: ErrorNorm, weight: Array, extent: Extent
+) -> Root:
+    controller = state.controller
     # A step that counts for little may be solved roughly, but not to fewer than five digits or so.
     least = jnp.minimum(1e3 * jnp.maximum(norm.rtol, roundoff()) ** 0.8, 1)
     share = _NEWTON_SHARE / jnp.maximum(weight, least)
@@ -223,5 +235,5 @@ def _solved(
     has_lasted = controller.offset > roundoff() ** 0.5 * stages.dynamics.span
     slack = jnp.where(extent.is_shortest & has_lasted, 64 * roundoff() * norm.peak, 0)
     return solve_stages(
-        stages, controller.guess, lambda x: norm.allowed(x, share) + slack, stubborn
+        stages, controller.guess, state.factored, lambda x: norm.allowed(x, share) + slack, stubborn
     )

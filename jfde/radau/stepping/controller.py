@@ -14,6 +14,7 @@ from jfde.radau.stepping.state import Controller, Statistics, reach_from
 from jfde.support.precision import roundoff
 
 _MOST_GROWTH = 8.0
+_WORTH_FACTORING = 1.6  # the least growth that pays for new factors
 _TREND = 0.6  # how much of the latest change in the ideal length is expected again
 
 
@@ -27,6 +28,10 @@ def next_controller(
     trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -0.7, 0.7))
     factor = _factor(log_error, trend, is_first, old.rejections > 0, stages)
     factor = jnp.where(tried.converged, factor, jnp.where(is_first, 0.03, 0.3))
+    if dynamics.solver.keeps_factors:
+        factor = jnp.where(
+            result.accepted & (factor > 0.9) & (factor < _WORTH_FACTORING), 1, factor
+        )
     proposed = jnp.minimum(h * factor, 0.8 * tried.longest)
     # Stretches tend to begin alike, whether at the kinks of a signal or at a series of doses.
     fresh = h * jnp.clip(0.5 * jnp.exp(-0.4 * log_error), 0.5, 100)

@@ -13,6 +13,7 @@ from jfde.radau.control.perturbation import Perturbation
 from jfde.radau.discontinuities.firing import EventSpacing
 from jfde.radau.discontinuities.saltation import Seam
 from jfde.radau.discontinuities.stops import BreakingPoints
+from jfde.radau.newton.matrix import Factored, shifts_for
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.precision import roundoff, strongly_typed
@@ -73,6 +74,7 @@ class LoopState(NamedTuple):
     magnitudes: Magnitudes
     tangent_magnitudes: Magnitudes | None
     perturbation: Perturbation | None
+    factored: Factored | None  # if later steps may use it
     armed: Array  # for each watched event
     spacing: EventSpacing
     strictness: Array
@@ -116,6 +118,7 @@ def initial_state(dynamics: Dynamics, choice: PassChoice) -> LoopState:
         Magnitudes.start(fixed.state_map, fixed.u0),
         Magnitudes.start(fixed.state_map, 0 * fixed.u0) if settings.differentiated else None,
         Perturbation.start(fixed) if is_guarded else None,
+        _no_factors(fixed) if fixed.solver.keeps_factors else None,
         jnp.zeros(len(fixed.watched), bool),
         EventSpacing.start(fixed.t0),
         strictness,
@@ -123,6 +126,11 @@ def initial_state(dynamics: Dynamics, choice: PassChoice) -> LoopState:
         fixed.span * jnp.exp(fixed.modes.spacing * (choice.number % 2) / 2),
     )
     return strongly_typed(state)
+
+
+def _no_factors(dynamics: Dynamics) -> Factored:
+    alpha = dynamics.orders(dynamics.t0[None])[0]
+    return dynamics.solver.blank(shifts_for(dynamics.tableau, alpha), alpha)
 
 
 def _initial_path(dynamics: Dynamics) -> SolutionState:

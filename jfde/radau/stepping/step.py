@@ -107,6 +107,7 @@ def _controlled(
         stats=stats,
         magnitudes=seen,
         perturbation=perturbation,
+        factored=old.factored and tried.factored,
         armed=armed,
         spacing=spacing,
     )

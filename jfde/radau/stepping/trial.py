@@ -70,7 +70,7 @@ class Trial(NamedTuple):
         is_missed = is_rough & (controller.offset == 0)
         slowest = jnp.where(is_missed, -40 / controller.reach, 1 / stages.dynamics.span)
         alpha, scale = stages.derivative.alpha[-1], stages.scale[-1]
-        longest = growth.time_scale(self.inverse.jacobian, alpha, scale, self.h, slowest)
+        longest = growth.time_scale(self.inverse, alpha, scale, self.h, slowest)
         resolution = growth.resolution(stages.dynamics, self.state.strictness)
         reach = growth.reach(resolution, len(self.increments))
         return jnp.where(jnp.any(self.increments != 0), longest * reach, jnp.inf)

@@ -1,0 +1,1 @@
+"""Matrices, and the linear solves of every method."""

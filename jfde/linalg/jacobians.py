@@ -1,0 +1,95 @@
+"""The matrix of a linear map, from as few products as its pattern allows.
+
+Where f has an infinite slope, as a root has at zero, the matrix holds the identity's entry, so that
+an iteration moves off that point.
+"""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.linalg.matrices import Blocks, Sparse
+from jfde.linalg.vectors import Map
+
+DENSE_SIZE = 128  # unknowns, up to which every matrix is taken as a dense one
+LARGEST_BLOCK = 16
+_COLOURS_AT_ONCE = 16
+
+
+def block_jacobian(matvec: Map, n: int, size: int) -> Blocks:
+    """For a map that couples only within blocks of n unknowns."""
+    columns = jax.vmap(matvec, out_axes=1)(jnp.tile(jnp.eye(n), size // n)).reshape(-1, n, n)
+    return Blocks(jnp.where(jnp.isfinite(columns), columns, jnp.eye(n)))
+
+
+class Sparsity(eqx.Module):
+    """A pattern, coloured so that no two columns of one colour share a row."""
+
+    rows: Array
+    columns: Array
+    colours: Array
+    count: int = eqx.field(static=True)  # of colours
+    block: int = eqx.field(static=True)  # the rows of small blocks that cover it; else 0
+
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: np.ndarray, size: int) -> "Sparsity":
+        return _coloured(np.unique(columns.astype(np.int64) * size + rows).tobytes(), size)
+
+    def widened(self, width: int, parts: int) -> "Sparsity":
+        """For groups of `width` unknowns, of which f reads the first. Each has so many `parts`."""
+        if width * parts == 1:
+            return self
+        step, offsets = width * parts, np.arange(width * parts, dtype=np.int32)
+        rows, columns = jnp.broadcast_arrays(
+            step * self.rows[:, None, None] + offsets[:, None],
+            step * self.columns[:, None, None] + offsets[:parts],
+        )
+        colours = jnp.where(offsets < parts, parts * self.colours[:, None] + offsets, -1).ravel()
+        return Sparsity(
+            rows.ravel(), columns.ravel(), colours, parts * self.count, step * self.block
+        )
+
+    def filled(self, data: Array) -> Sparse:
+        return Sparse(data, self.rows, self.columns, len(self.colours))
+
+    def jacobian(self, matvec: Map, dtype: Any) -> Sparse:
+        batch, own = min(self.count, _COLOURS_AT_ONCE), self.colours[self.columns]
+
+        def fill(turn: Array, data: Array) -> Array:
+            seeds = self.colours == turn * batch + jnp.arange(batch)[:, None]
+            products = jax.vmap(matvec)(seeds.astype(dtype))
+            return jnp.where(own // batch == turn, products[own % batch, self.rows], data)
+
+        data = lax.fori_loop(0, math.ceil(self.count / batch), fill, jnp.zeros(len(own), dtype))
+        return self.filled(jnp.where(jnp.isfinite(data), data, self.rows == self.columns))
+
+
+@functools.lru_cache(maxsize=4)
+def _coloured(places: bytes, size: int) -> Sparsity:
+    """`places` count down the columns, in rising order."""
+    columns, rows = (x.astype(np.int32) for x in np.divmod(np.frombuffer(places, np.int64), size))
+    sizes = (n for n in range(1, LARGEST_BLOCK + 1) if size % n == 0)
+    block = next((n for n in sizes if np.array_equal(rows // n, columns // n)), 0)
+    colours = np.arange(size) % block if block else _greedy_colours(rows, columns, size)
+    return Sparsity(rows, columns, colours.astype(np.int32), int(colours.max()) + 1, block)  # type: ignore[arg-type]
+
+
+def _greedy_colours(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """Each row keeps the colours that it has met as the bits of one integer."""
+    ends, entries = np.searchsorted(columns, np.arange(size + 1)).tolist(), rows.tolist()
+    met, colours = [0] * size, []
+    for column in range(size):
+        own, taken = entries[ends[column] : ends[column + 1]], 0
+        for row in own:
+            taken |= met[row]
+        free = ~taken & (taken + 1)
+        for row in own:
+            met[row] |= free
+        colours.append(free.bit_length() - 1)
+    return np.array(colours)

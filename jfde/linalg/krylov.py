@@ -1,0 +1,83 @@
+"""Restarted GMRES, in real numbers, on vectors of any shape and sharding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfde.linalg.vectors import Map
+from jfde.support.precision import roundoff
+
+LONG_RESTART, SHORT_RESTART = 48, 12
+_MOST_ITERATIONS = 960
+
+
+class _Arnoldi(NamedTuple):
+    count: Array
+    basis: Array
+    triangle: Array  # the Hessenberg matrix, rotated
+    rotation: Array  # its first column holds the right side, and so the relative residual
+
+
+def gmres(matvec: Map, right: Array, tolerance: float, restart: int) -> Array:
+    """The solution to a relative residual, or NaN. `matvec` includes any preconditioner."""
+    size = _norm(right)
+
+    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, norm, _, cycles = state
+        x += norm * _best_change(matvec, residual / norm, tolerance * size / norm, restart)
+        residual = right - matvec(x)
+        return x, residual, _norm(residual), norm, cycles + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        norm, before, cycles = state[2:]
+        is_hopeful = (norm < 0.95 * before) & (cycles * restart < _MOST_ITERATIONS)
+        return (norm > tolerance * size) & is_hopeful
+
+    start = (jnp.zeros_like(right), right, size, jnp.inf + size, jnp.int32(0))
+    x, _, norm, *_ = lax.while_loop(unfinished, cycle, start)
+    return jnp.where(norm <= max(tolerance, roundoff() ** 0.4) * size, x, jnp.nan)
+
+
+def _norm(x: Array) -> Array:
+    """Its square may be out of range."""
+    largest = jnp.max(abs(x))
+    return largest * jnp.sqrt(jnp.sum((x / jnp.where(largest > 0, largest, 1)) ** 2))
+
+
+def _best_change(matvec: Map, unit: Array, tolerance: Array, restart: int) -> Array:
+    def unfinished(state: _Arnoldi) -> Array:
+        return (state.count < restart) & (abs(state.rotation[state.count, 0]) > tolerance)
+
+    basis = jnp.zeros((restart + 1, *unit.shape)).at[0].set(unit)
+    start = _Arnoldi(jnp.int32(0), basis, jnp.zeros((restart + 1, restart)), jnp.eye(restart + 1))
+    end = lax.while_loop(unfinished, lambda state: _extended(matvec, state), start)
+
+    def substitute(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (right, change), k = state, end.count - 1 - i
+        weight = right[k] / end.triangle[k, k]
+        return right - weight * end.triangle[:, k], change + weight * end.basis[k]
+
+    first = (end.rotation[:, 0], jnp.zeros_like(unit))
+    return lax.fori_loop(jnp.int32(0), end.count, substitute, first)[1]
+
+
+def _extended(matvec: Map, state: _Arnoldi) -> _Arnoldi:
+    k, basis = state.count, state.basis
+
+    def project(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlap = jnp.sum(basis[i] * state[0])
+        return state[0] - overlap * basis[i], state[1].at[i].set(overlap)
+
+    first = (matvec(basis[k]), jnp.zeros(len(basis)))
+    vector, column = lax.fori_loop(jnp.int32(0), k + 1, project, first)
+    rest, column = _norm(vector), state.rotation @ column
+    diagonal = jnp.hypot(column[k], rest)
+    givens = jnp.array([[column[k], rest], [-rest, column[k]]]) / diagonal
+    rows = givens @ lax.dynamic_slice_in_dim(state.rotation, k, 2)
+    return _Arnoldi(
+        k + 1,
+        basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
+        state.triangle.at[:, k].set(column.at[k].set(diagonal)),
+        lax.dynamic_update_slice_in_dim(state.rotation, rows, k, 0),
+    )

@@ -1,0 +1,170 @@
+"""The two forms of a square matrix: blocks along the diagonal, and a list of entries."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_FUSED_SIZE = 12  # smaller products fuse with their neighbours, which beats a library call
+
+
+class Matrix(eqx.Module):
+    data: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def __call__(self, vectors: Array) -> Array:
+        """The product with vectors that lie along the last axis."""
+
+    @abc.abstractmethod
+    def transposed(self) -> Self: ...
+
+    @abc.abstractmethod
+    def tiled(self, tiles: Array) -> Self:
+        """Each entry times the tile of its row. `tiles` is (rows or 1, width, width)."""
+
+    @abc.abstractmethod
+    def in_blocks(self, n: int, size: int) -> "Blocks":
+        """The same in blocks of n rows, which must cover it. It has `size` rows."""
+
+    @abc.abstractmethod
+    def entries(self, size: int) -> "Sparse": ...
+
+    def with_data(self, data: Array) -> Self:
+        return dataclasses.replace(self, data=data)
+
+    def on_pairs(self) -> Self:
+        """The real matrix that acts on the real and imaginary parts of a vector, side by side."""
+        real = self.with_data(self.data.real).tiled(jnp.eye(2)[None])
+        imaginary = self.with_data(self.data.imag).tiled(jnp.array([[[0.0, -1], [1, 0]]]))
+        return real.with_data(real.data + imaginary.data)
+
+
+class Blocks(Matrix):
+    """An elementwise matrix has blocks of one row, and a dense one a single block. One block
+    repeats if the vectors are longer. Further leading axes broadcast against theirs."""
+
+    data: Array  # (groups or 1, n, n)
+
+    @classmethod
+    def diagonal(cls, entries: Array) -> "Blocks":
+        return cls(entries[..., None, None])
+
+    @property
+    def n(self) -> int:
+        return self.data.shape[-1]
+
+    def __call__(self, vectors: Array) -> Array:
+        if self.n == 1:
+            return self.data[..., 0, 0] * vectors
+        grouped = vectors.reshape(*vectors.shape[:-1], -1, self.n)
+        if self.n <= _FUSED_SIZE:
+            product = jnp.sum(self.data * grouped[..., None, :], axis=-1)
+        else:
+            product = jnp.einsum("...ij,...j->...i", self.data, grouped)
+        return product.reshape(vectors.shape)
+
+    def transposed(self) -> "Blocks":
+        return Blocks(self.data.mT)
+
+    def tiled(self, tiles: Array) -> "Blocks":
+        n, width = self.n, tiles.shape[-1]
+        # The axes are group, row, the tile's row, column, the tile's column.
+        tiles = tiles.reshape(-1, min(n, len(tiles)), width, 1, width)
+        return Blocks((self.data[:, :, None, :, None] * tiles).reshape(-1, n * width, n * width))
+
+    def in_blocks(self, n: int, size: int) -> "Blocks":
+        if n == self.n:
+            return self
+        count = n // self.n
+        rows = self.data.reshape(-1, min(count, len(self.data)), self.n, 1, self.n)
+        return Blocks((rows * jnp.eye(count)[:, None, :, None]).reshape(-1, n, n))
+
+    def entries(self, size: int) -> "Sparse":
+        shape = (size // self.n, self.n, self.n)
+        indices = jnp.arange(size, dtype=np.int32).reshape(shape[:2])
+        parts = (self.data, indices[:, :, None], indices[:, None])
+        data, rows, columns = (jnp.broadcast_to(part, shape).ravel() for part in parts)
+        return Sparse(data, rows, columns, size)
+
+    def scaled(self, factors: Array) -> Array:
+        """The data, with its rows multiplied by one factor, or by one each, on the last axis."""
+        rows = factors.reshape(*factors.shape[:-1], -1, min(self.n, factors.shape[-1]), 1)
+        return rows * self.data
+
+
+class Sparse(Matrix):
+    """Entries in any order. Those in one place add up."""
+
+    data: Array
+    rows: Array
+    columns: Array
+    size: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def __call__(self, vectors: Array) -> Array:
+        def product(x: Array) -> Array:
+            terms = self.data * x.at[self.columns].get(mode="promise_in_bounds")
+            return jnp.zeros_like(x, terms.dtype).at[self.rows].add(terms, mode="promise_in_bounds")
+
+        return jnp.vectorize(product, signature="(n)->(n)")(vectors)
+
+    __matmul__ = __call__
+
+    def transposed(self) -> "Sparse":
+        return Sparse(self.data, self.columns, self.rows, self.size)
+
+    def tiled(self, tiles: Array) -> "Sparse":
+        width, offsets = tiles.shape[-1], np.arange(tiles.shape[-1], dtype=np.int32)
+        data = self.data[:, None, None] * (tiles if len(tiles) == 1 else tiles[self.rows])
+        rows = jnp.broadcast_to(width * self.rows[:, None, None] + offsets[:, None], data.shape)
+        columns = jnp.broadcast_to(width * self.columns[:, None, None] + offsets, data.shape)
+        return Sparse(data.ravel(), rows.ravel(), columns.ravel(), width * self.size)
+
+    def in_blocks(self, n: int, size: int) -> Blocks:
+        rows = jnp.zeros((size, n), self.data.dtype).at[self.rows, self.columns % n].add(self.data)
+        return Blocks(rows.reshape(-1, n, n))
+
+    def entries(self, size: int) -> "Sparse":
+        return self
+
+    def todense(self) -> Array:
+        return self.in_blocks(self.size, self.size).data[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.todense(), dtype)
+
+
+def identity() -> Blocks:
+    return Blocks(np.ones((1, 1, 1), np.int8))  # type: ignore[arg-type]
+
+
+def common_block(size: int, *matrices: Matrix | None) -> int:
+    """The rows of the blocks that hold all these matrices; 0 if they are best kept sparse."""
+    n = math.lcm(*(matrix.n for matrix in matrices if isinstance(matrix, Blocks)))
+    return 0 if n < size and any(isinstance(matrix, Sparse) for matrix in matrices) else n
+
+
+def added(first: Matrix, second: Matrix, size: int) -> Matrix:
+    if n := common_block(size, first, second):
+        return Blocks(first.in_blocks(n, size).data + second.in_blocks(n, size).data)
+    a, b = first.entries(size), second.entries(size)
+    pairs = ((a.data, b.data), (a.rows, b.rows), (a.columns, b.columns))
+    data, rows, columns = map(jnp.concatenate, pairs)
+    return Sparse(data, rows, columns, size)
+
+
+def times(matrix: Matrix | None, vectors: Array) -> Array:
+    """The product, where None is the identity."""
+    return vectors if matrix is None else matrix(vectors)
+
+
+def row_sizes(matrix: Matrix, size: int) -> Array:
+    return matrix.with_data(abs(matrix.data))(jnp.ones(size))

@@ -1,0 +1,181 @@
+"""Sparse factors from SciPy's SuperLU, kept on the host under tickets.
+
+Every solve brings its matrix along, so a ticket whose factors are gone costs time and nothing else.
+That lets the store be small: it holds those of one solve, and grows only while several take turns.
+Arguments may have leading axes from `vmap`, as `jfde.tracing.host` describes.
+"""
+
+import collections
+import functools
+import itertools
+import math
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from jfde.tracing.compiler import cores
+
+_MOST_THREADS = 4
+_IDLE_SET_UPS = 64  # without a miss, after which the store shrinks again
+
+
+class _Factors:
+    """Those of one matrix. SciPy frees their memory only on the thread that took it, so one
+    thread makes, uses and drops them."""
+
+    def __init__(self, thread: ThreadPoolExecutor, *pencil: Any) -> None:
+        self._thread, self._held = thread, list[Any]()
+        self.ready = thread.submit(_factored, self._held, *pencil)
+
+    def solve(self, trans: str, columns: np.ndarray) -> Future:
+        return self._thread.submit(_solved, self._held, trans, columns)
+
+    def __del__(self) -> None:
+        try:
+            self._thread.submit(self._held.clear)
+        except RuntimeError:  # Python is shutting down
+            return
+
+
+def _factored(held: list[Any], shift: Any, scale: Any, mass: Any, jacobian: Any) -> None:
+    from scipy.sparse.linalg import splu
+
+    if not (shift.imag.any() or scale.imag.any()):
+        shift, scale = shift.real, scale.real
+    matrix = _rows_times(shift, mass) - _rows_times(scale, jacobian)
+    sizes = np.bincount(matrix.indices, abs(matrix.data), matrix.shape[0])
+    if np.all(np.isfinite(sizes) & (sizes > 0)):
+        weights = (1 / sizes).astype(matrix.real.dtype)
+        try:
+            held += [splu(_rows_times(weights, matrix), **_ordering(matrix)), weights, matrix.dtype]
+        except RuntimeError:  # it is singular
+            return
+
+
+def _rows_times(factors: np.ndarray, matrix: Any) -> Any:
+    data = matrix.data * (factors if len(factors) == 1 else factors[matrix.indices])
+    return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _ordering(matrix: Any) -> dict[str, Any]:
+    """The symmetric one fills in far less, if the pattern is about symmetric and the diagonal can
+    supply the pivots."""
+    by_row, by_column = (
+        np.bincount(matrix.indices, minlength=matrix.shape[0]),
+        np.diff(matrix.indptr),
+    )
+    if np.mean(by_row == by_column) < 0.8 or np.mean(matrix.diagonal() == 0) > 0.01:
+        return {}
+    options = {"SymmetricMode": True}
+    return {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": options}
+
+
+def _solved(held: list[Any], trans: str, columns: np.ndarray) -> np.ndarray:
+    if not held:
+        return np.full_like(columns, np.nan)
+    lu, weights, dtype = held
+    if np.iscomplexobj(columns) and dtype.kind != "c":
+        real = _solved(held, trans, columns.real)
+        return real + 1j * _solved(held, trans, columns.imag) if columns.imag.any() else real
+    if trans == "N":
+        return lu.solve((weights[:, None] * columns).astype(dtype, copy=False))
+    return weights[:, None] * lu.solve(columns.astype(dtype, copy=False), trans)
+
+
+@functools.cache
+def _threads() -> list[ThreadPoolExecutor]:
+    return [ThreadPoolExecutor(1, "jfde-superlu") for _ in range(min(cores(), _MOST_THREADS))]
+
+
+class _Store:
+    def __init__(self) -> None:
+        self._lock, self._tickets = threading.Lock(), itertools.count()
+        self._held: collections.OrderedDict[int, list[_Factors]] = collections.OrderedDict()
+        self._missed: collections.deque[int] = collections.deque(maxlen=256)
+        self._solves, self._idle = 1, 0  # that take turns; and set-ups since the last miss
+
+    def issue(self, replaced: int) -> int:
+        with self._lock:
+            self._held.pop(replaced, None)
+            self._idle += 1
+            if self._idle > _IDLE_SET_UPS * self._solves:
+                self._solves, self._idle = max(self._solves - 1, 1), 0
+            return 1 + next(self._tickets) % (2**31 - 1)
+
+    def find(self, ticket: int) -> list[_Factors] | None:
+        with self._lock:
+            if ticket in self._held:
+                self._held.move_to_end(ticket)
+            elif ticket in self._missed:
+                self._solves, self._idle = self._solves + 1, 0
+            else:
+                self._missed.append(ticket)
+            return self._held.get(ticket)
+
+    def fill(self, ticket: int, members: int, pencil: list[np.ndarray]) -> list[_Factors]:
+        """Room is made first, so that the old factors and the new are not held at once."""
+        self.shrink(members * self._solves - 1)
+        factors = _all_factors(ticket, *pencil)
+        with self._lock:
+            self._held[ticket] = factors
+        return factors
+
+    def shrink(self, count: int) -> None:
+        with self._lock:
+            while len(self._held) > count:
+                self._held.popitem(last=False)
+
+
+_STORE = _Store()
+
+
+def release() -> None:
+    """Free all factors."""
+    _STORE.shrink(0)
+
+
+def _all_factors(ticket: int, size: Any, shifts: Any, scales: Any, *entries: Any) -> list[_Factors]:
+    from scipy.sparse import csc_matrix
+
+    shape, threads = (int(size), int(size)), _threads()
+    matrices = [csc_matrix((e[0], e[1:]), shape) for e in (entries[:3], entries[3:])]
+    factors = [
+        _Factors(threads[(ticket + k) % len(threads)], shift, scale, *matrices)
+        for k, (shift, scale) in enumerate(zip(shifts, scales, strict=True))
+    ]
+    for each in factors:
+        each.ready.result()
+    return factors
+
+
+def _member(arrays: Any, index: tuple[int, ...]) -> list[np.ndarray]:
+    return [x[tuple(min(i, n - 1) for i, n in zip(index, x.shape, strict=False))] for x in arrays]
+
+
+def factor(replaced: np.ndarray, wanted: np.ndarray, *pencil: np.ndarray) -> np.ndarray:
+    """New tickets where they are `wanted`."""
+    shape = np.broadcast_shapes(*(x.shape[: replaced.ndim] for x in (replaced, wanted, *pencil)))
+    tickets = np.broadcast_to(replaced, shape).copy()
+    for index in np.ndindex(shape):
+        if np.broadcast_to(wanted, shape)[index]:
+            tickets[index] = _STORE.issue(int(tickets[index]))
+            _STORE.fill(int(tickets[index]), math.prod(shape), _member(pencil, index))
+    return tickets
+
+
+def solve(trans: str, tickets: np.ndarray, right: np.ndarray, *pencil: np.ndarray) -> np.ndarray:
+    """Members that share a ticket are solved together."""
+    batch = np.broadcast_shapes(*(x.shape[: tickets.ndim] for x in (tickets, right, *pencil)))
+    found = np.array(np.broadcast_to(right, batch + right.shape[tickets.ndim :]), order="C")
+    for index in np.ndindex(tickets.shape):
+        if not (ticket := int(tickets[index])):  # a member that has ended before its first step
+            continue
+        factors = _STORE.find(ticket) or _STORE.fill(ticket, tickets.size, _member(pencil, index))
+        pairs = zip(index, tickets.shape, strict=True)
+        own = found[(*(i if n > 1 else slice(None) for i, n in pairs), ...)]
+        rows = own.reshape(-1, len(factors), own.shape[-1])
+        jobs = [each.solve(trans, rows[:, k].T) for k, each in enumerate(factors)]
+        own[...] = np.stack([job.result().T for job in jobs], axis=1).reshape(own.shape)
+    return found

@@ -1,0 +1,118 @@
+"""What an implicit method needs beyond the equation: the pattern of f, or a preconditioner."""
+
+import collections
+import dataclasses
+import functools
+import threading
+import zlib
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.equations.field import Field, shaped
+from jfde.equations.functions import Reading, read
+from jfde.equations.system import Snapshot
+from jfde.linalg.detection import detected
+from jfde.linalg.jacobians import DENSE_SIZE, Sparsity
+from jfde.linalg.vectors import irregular
+from jfde.radau.method import Radau
+from jfde.solving.choice import AnyMethod
+from jfde.support import inputs
+from jfde.support.precision import complex_dtype, real_dtype
+from jfde.tracing.context import eagerly
+from jfde.tracing.programs import compiled
+
+_LARGEST_SEARCHED = 2**16  # components
+_REMEMBERED = 8
+_patterns: collections.OrderedDict[Hashable, Sparsity | None] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def prepared(problem: Snapshot, args: Any, method: AnyMethod, span: tuple[Any, Any]) -> Snapshot:
+    """`span` holds two times at which f can be read, or tracers."""
+    if isinstance(method, Radau) and method.precondition is not None:
+        return dataclasses.replace(
+            problem, precondition=_read_preconditioner(problem, args, method)
+        )
+    is_implicit = isinstance(method, Radau) or method.implicit_in_f
+    parts = 1 if all(problem.field.layout.real_leaves) else 2
+    is_large = parts * problem.unknowns > DENSE_SIZE
+    is_open = problem.sparsity is None and problem.field.f is not None
+    if not (is_implicit and is_large and is_open) or inputs.is_sharded(problem):
+        return problem
+    if problem.field.layout.size > _LARGEST_SEARCHED:
+        return problem
+    return dataclasses.replace(problem, sparsity=_pattern(problem, span))
+
+
+def _read_preconditioner(problem: Snapshot, args: Any, method: Radau) -> Reading:
+    assert method.precondition is not None
+    if problem.terms.width > 1:
+        raise ValueError(
+            "precondition serves orders up to 1, and not dy0 or multiterm. Write the equation as "
+            "a system of such orders, or declare sparsity in its place."
+        )
+    layout = problem.field.layout
+    state = dataclasses.replace(layout, real_leaves=(False,) * len(layout.shapes)).example()
+    shift = jax.ShapeDtypeStruct((), complex_dtype())
+    function = shaped("precondition", method.precondition, layout)
+    reading = read("precondition", function, args, shift, state)[0]
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if inputs.is_traced(x) else x, reading)
+
+
+def _pattern(problem: Snapshot, span: tuple[Any, Any]) -> Sparsity | None:
+    """Floats matter only where they are zero, so a loop over parameters searches once."""
+    field = jax.tree.map(_stand_in, problem.field)
+    delays = 0 if problem.lag is None else len(problem.lag.delays)
+    times = np.array((0.0, 1.0) if inputs.is_traced(span) else span, real_dtype())
+    leaves, structure = jax.tree.flatten(field)
+    marks = [x if x.dtype.kind in "biu" else x != 0 for x in leaves if isinstance(x, np.ndarray)]
+    key = (
+        structure,
+        field.uses_time and times.tobytes(),
+        *(zlib.crc32(x.tobytes()) for x in marks),
+    )
+    with _lock:
+        if key not in _patterns:
+            responses = functools.partial(_responses, field, delays, times)
+            with eagerly():
+                _patterns[key] = detected(lambda *xs: np.asarray(responses(*xs)), field.layout.size)
+        _patterns.move_to_end(key)
+        while len(_patterns) > _REMEMBERED:
+            _patterns.popitem(last=False)
+        return _patterns[key]
+
+
+def _stand_in(leaf: Any) -> Any:
+    """A traced number is taken to be nothing special."""
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        with eagerly():
+            return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(leaf)), leaf.shape)
+    if inputs.is_traced(leaf):
+        return np.random.default_rng(0).uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
+    return np.asarray(leaf)
+
+
+@compiled
+def _responses(field: Field, delays: int, times: Array, groups: Array, count: int) -> Array:
+    """At three times and states, as a branch or a zero may hide entries at one."""
+    size, dtype = field.layout.size, field.layout.dtype
+    signed, weights = irregular((size,), 1), irregular((size,), 2)
+    states = jnp.stack([abs(signed), signed, -1e3 * signed]).astype(dtype)
+    ts = times[0] + (times[1] - times[0]) * np.array([0.53, 0.03, 0.97], times.dtype)
+
+    def rate(t: Array, y: Array) -> Array:
+        return field(t, y, *([jnp.tile(y, (delays, 1))] if delays else []))
+
+    def response(group: Array) -> Array:
+        change = jnp.where(groups == group, weights, 0).astype(dtype)
+        slopes = jax.vmap(lambda t, y: jax.jvp(lambda y: rate(t, y), (y,), (change,))[1])(
+            ts, states
+        )
+        return jnp.max(jnp.where(jnp.isfinite(slopes), abs(slopes), 0), axis=0)
+
+    return lax.map(response, jnp.arange(count))
