@@ -19,7 +19,7 @@ class _Arnoldi(NamedTuple):
     rotation: Array  # its first column holds the right side, and so the relative residual
 
 
-def gmres(matvec: Map, right: Array, tolerance: float, restart: int) -> Array:
+def gmres(matvec: Map, right: Array, tolerance: Array | float, restart: int) -> Array:
     """The solution to a relative residual, or NaN. `matvec` includes any preconditioner."""
     size = _norm(right)
 
@@ -36,7 +36,7 @@ def gmres(matvec: Map, right: Array, tolerance: float, restart: int) -> Array:
 
     start = (jnp.zeros_like(right), right, size, jnp.inf + size, jnp.int32(0))
     x, _, norm, *_ = lax.while_loop(unfinished, cycle, start)
-    return jnp.where(norm <= max(tolerance, roundoff() ** 0.4) * size, x, jnp.nan)
+    return jnp.where(norm <= jnp.maximum(tolerance, roundoff() ** 0.4) * size, x, jnp.nan)
 
 
 def _norm(x: Array) -> Array:

@@ -14,10 +14,11 @@ from jax import Array
 from jfde.linalg.matrices import times
 from jfde.linalg.vectors import irregular
 from jfde.radau.control.error_norm import step_sizes, top_coefficient
-from jfde.radau.newton.iteration import solve_linear
+from jfde.radau.newton.iteration import solve_roughly
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme import history
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
+from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.lagged import Lagged
 from jfde.radau.scheme.stages import Stages
@@ -33,6 +34,7 @@ class Perturbation(NamedTuple):
     kicked: Array  # the time at which it was last renewed
     peak: Array  # since then
     least_step: Array  # that it may ask for
+    opening: Array  # the length of the first step of this stretch
     held_back: Array  # steps, in the present run of them
     peaks: Array  # over the run before, and over this one
 
@@ -44,7 +46,9 @@ class Perturbation(NamedTuple):
         shape = (dynamics.settings.remembered, dynamics.tableau.stages, size)
         past = DenseOutput.empty(*shape) if has_delays else None
         u = jnp.asarray(irregular((size,)))
-        return cls(u, amplitudes, past, dynamics.t0, zero + 1, zero, jnp.int32(0), jnp.zeros(2))
+        return cls(
+            u, amplitudes, past, dynamics.t0, zero + 1, zero, zero, jnp.int32(0), jnp.zeros(2)
+        )
 
     def increments(
         self,
@@ -68,16 +72,23 @@ class Perturbation(NamedTuple):
             return stages.imbalance(x, rates(x, *own))
 
         right = stages.scale * rates(*known) - times(stages.dynamics.mass, load)
-        found = solve_linear(inverse, accuracy, matvec, right)
+        found = solve_roughly(inverse, accuracy, matvec, right)
         is_usable = jnp.all(jnp.isfinite(found)) & (self.peak < jnp.finfo(found.dtype).max ** 0.3)
         return jnp.where(is_usable, found, 0)
 
-    def error(self, dynamics: Dynamics, increments: Array, h: Array, resolution: Array) -> Array:
-        """Of a step, in units of what is allowed."""
+    def error(
+        self, dynamics: Dynamics, increments: Array, extent: tuple[Array, Array], resolution: Array
+    ) -> Array:
+        """Of a step with the `extent` (offset, h), in units of what is allowed."""
         sizes = step_sizes(dynamics.state_map, self.u, increments)
-        floor = jnp.maximum(1e-3 * jnp.max(sizes), 1e-6 * self.peak)
+        share = 1e-3 if len(sizes) <= LARGE else 0.1  # a rough field is near zero somewhere
+        floor = jnp.maximum(share * jnp.max(sizes), 1e-6 * self.peak)
         error = jnp.max(top_coefficient(increments) / jnp.maximum(sizes, floor)) / resolution
-        return jnp.minimum(error, (0.85 * h / self.least_step) ** len(increments))
+        (offset, h), least = extent, self.least_step
+        if not dynamics.solver.is_dense:
+            # The first step passes over the stiffest modes, which leaves a kink for the next two.
+            least = jnp.maximum(least, jnp.where(offset < 5 * self.opening, 3 * offset, 0))
+        return jnp.minimum(error, (0.85 * h / least) ** len(increments))
 
     def after(
         self, table: Array, step: Polynomial, is_limiting: Array, kept: Array
@@ -95,6 +106,7 @@ class Perturbation(NamedTuple):
             self.kicked,
             jnp.maximum(self.peak, size),
             jnp.where(gives_way, 2 * jnp.maximum(self.least_step, step.length), self.least_step),
+            jnp.where(kept & (step.offset == 0), step.length, self.opening),
             jnp.where(is_over, 0, count),
             jnp.where(is_over, jnp.stack([peaks[1], size]), peaks),
         )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jfde.linalg.krylov import gmres
 from jfde.linalg.vectors import Map, irregular
 from jfde.numerics.perturbation import split_perturbed
-from jfde.radau.newton.matrix import Factored, IterationMatrix
+from jfde.radau.newton.matrix import POOR, Factored, IterationMatrix
 from jfde.radau.scheme.stages import Stages
 from jfde.support.batching import when
 from jfde.support.precision import roundoff
@@ -20,8 +20,8 @@ from jfde.tracing.context import standard_arithmetic
 _ITERATIONS = 12  # after which a shorter step is the better remedy
 _MOST_ITERATIONS = 100  # where it has not been
 _SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
-_POOR = 0.5  # the share of an error that a plain correction may leave
 _KRYLOV_TOLERANCE = 1e-4
+_LOOSE_KRYLOV_TOLERANCE = 1e-2  # with an inverse that is not poor
 
 
 class NewtonState(NamedTuple):
@@ -47,13 +47,15 @@ class Root(NamedTuple):
 
 
 def solve_stages(
-    stages: Stages, guess: Array, kept: Factored | None, allowed: Map, stubborn: Array
+    stages: Stages, guess: Array, kept: Factored | None, allowed: Map, effort: tuple[Array, Array]
 ) -> Root:
     """Newton's iteration with an old Jacobian for as long as that converges briskly.
 
-    `allowed` gives the error that each unknown may keep, from the increments.
+    `allowed` gives the error that each unknown may keep, from the increments. `effort` says whether
+    the root is wanted at all, and whether shorter steps are no remedy.
     """
     solver, yes, no = stages.dynamics.solver, jnp.array(True), jnp.array(False)
+    wanted, stubborn = effort
     factored, renews = solver.blank(*stages.pencil), yes
     if kept is not None:
         factored, renews = kept, ~solver.suits(kept, *stages.pencil)
@@ -63,10 +65,10 @@ def solve_stages(
         return ~state.converged & (state.turns < limit) & ~jnp.isnan(state.size)
 
     size, gain, turns = jnp.array(jnp.inf), jnp.zeros(()), jnp.int32(0)
-    first = NewtonState(guess, 0 * guess, size, factored, renews, no, no, gain, turns, no, yes)
+    first = NewtonState(guess, 0 * guess, size, factored, renews, no, no, gain, turns, ~wanted, yes)
     turn = functools.partial(_turn, stages, allowed, stubborn, unfinished)
     end = lax.while_loop(unfinished, turn, first)
-    inverse = stages.inverse(end.factored, end.gain > _POOR)
+    inverse = stages.inverse(end.factored, end.gain)
     is_sound = yes
     if not solver.is_dense:
         is_sound = when(inverse.is_poor, lambda: _recovers(stages, inverse, end.base), yes)
@@ -108,7 +110,7 @@ def _correction(
 ) -> tuple[NewtonState, Array]:
     factored = when(old.renews, lambda: stages.set_up(x, old.factored, old.renews), old.factored)
     new = old._replace(factored=factored, is_fresh=old.is_fresh | old.renews)
-    inverse = stages.inverse(factored, jnp.array(False))
+    inverse = stages.inverse(factored, old.gain)
     plain = inverse(residual)
     if inverse.solver.is_dense:
         return new, -plain
@@ -117,13 +119,16 @@ def _correction(
         return jax.jvp(stages.residual, (x,), (change,))[1]
 
     gain = when(old.renews | (old.turns == 0), lambda: _gain(matvec, inverse, x), old.gain)
-    new = new._replace(gain=gain, accelerates=old.accelerates | (gain > _POOR))
-    return new, -when(new.accelerates, lambda: _accelerated(matvec, inverse, plain), plain)
+    new = new._replace(gain=gain, accelerates=old.accelerates | (gain > POOR))
+    return new, -when(
+        new.accelerates, lambda: _accelerated(matvec, stages.inverse(factored, gain), plain), plain
+    )
 
 
 def _stirred(like: Array) -> Array:
-    """An error with rough parts and smooth ones."""
-    return (irregular(like.shape[1:]) + 0.25) * jnp.ones_like(like)
+    """An error of size one that is smooth at the first stage, and rough at the last."""
+    share = np.linspace(0, 1, len(like))[:, None]
+    return (1 - share) + share * jnp.sign(irregular(like.shape[1:])) + jnp.zeros_like(like)
 
 
 def _gain(matvec: Map, inverse: Map, like: Array) -> Array:
@@ -141,13 +146,14 @@ def _recovers(stages: Stages, inverse: IterationMatrix, x: Array) -> Array:
 
     error = _stirred(x)
     found = gmres(matvec, matvec(error), _KRYLOV_TOLERANCE, inverse.solver.restart)
-    return jnp.max(abs(found - error)) < _POOR / 2
+    return jnp.max(abs(found - error)) < 0.25
 
 
 def _accelerated(matvec: Map, inverse: IterationMatrix, preconditioned: Array) -> Array:
     """GMRES's improvement on a plain correction, or that itself where f has an infinite slope."""
     restart = inverse.solver.restart
-    improved = gmres(lambda x: inverse(matvec(x)), preconditioned, _KRYLOV_TOLERANCE, restart)
+    tolerance = jnp.where(inverse.is_poor, _KRYLOV_TOLERANCE, _LOOSE_KRYLOV_TOLERANCE)
+    improved = gmres(lambda x: inverse(matvec(x)), preconditioned, tolerance, restart)
     return jnp.where(jnp.isfinite(improved), improved, preconditioned)
 
 
@@ -172,10 +178,25 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
 
 @standard_arithmetic()
+def solve_roughly(inverse: IterationMatrix, accuracy: Array, matvec: Map, right: Array) -> Array:
+    """As `solve_linear`, but where solves are dear, with no last one to confirm the answer."""
+    if inverse.solver.is_dense:
+        return solve_linear(inverse, accuracy, matvec, right)
+    share = jnp.clip(2 * inverse.gain, accuracy / 2, 1)
+    return solve_linear(inverse, accuracy / share, matvec, right, floor=0.1)
+
+
+@standard_arithmetic()
 def solve_linear(
-    inverse: IterationMatrix, accuracy: Array, matvec: Map, right: Array, tolerable: float = 0.0
+    inverse: IterationMatrix,
+    accuracy: Array,
+    matvec: Map,
+    right: Array,
+    tolerable: float = 0.0,
+    floor: float = 1e-3,
 ) -> Array:
-    """Solve the linearised equations to a relative `accuracy`; NaN if not even `tolerable`."""
+    """Solve the linearised equations to a relative `accuracy`; NaN if not even `tolerable`.
+    No unknown counts as smaller than `floor` times the largest."""
 
     def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, before, count, is_slow = state
@@ -184,7 +205,7 @@ def solve_linear(
             step = when(is_slow, lambda: _accelerated(matvec, inverse, step), step)
         x += step
         sizes = jnp.max(abs(x), axis=0)
-        size = jnp.max(abs(step) / (sizes + 1e-3 * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
+        size = jnp.max(abs(step) / (sizes + floor * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
         at_rounding = (size > before / 2) & (size < roundoff() ** 0.6)
         is_slow |= (count > 1) & (size > _SLOW * before)
         return x, size, jnp.where(at_rounding, _MOST_ITERATIONS, count + 1), is_slow

@@ -28,6 +28,7 @@ from jfde.tracing.context import zeros_of
 Preconditioner = Callable[[Array, Array, Array], Array]
 """From a shift, a scale and a right side to the solution."""
 
+POOR = 0.8  # the share of an error that a plain correction may leave
 _SAME_SCALE = 0.2  # the relative change of h^alpha up to which factors are kept
 
 
@@ -146,8 +147,13 @@ class IterationMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
     solver: LinearSolver
     factored: Factored
-    is_poor: Array  # so that its values mean little without GMRES
+    gain: Array  # the share of an error that it leaves, where J may be incomplete
     is_transposed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_poor(self) -> Array:
+        """Whether its values mean little without GMRES."""
+        return self.gain > POOR
 
     def transposed(self) -> "IterationMatrix":
         return dataclasses.replace(self, is_transposed=not self.is_transposed)

@@ -25,6 +25,7 @@ from jfde.radau.scheme.tableau import Tableau, radau_iia
 from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
 from jfde.tracing.staging import Staged
 
+_FEW_OUTPUTS = 16
 JUMP = -1  # the kind of a stop that is no event
 
 
@@ -164,6 +165,12 @@ class Dynamics(eqx.Module):
     @property
     def mass(self) -> Matrix | None:
         return self.solver.mass
+
+    @property
+    def ends_steps_on_outputs(self) -> bool:
+        """The end of a step is far more accurate than its inside, and may be all that is read."""
+        reads_inside = self.delays is not None or self.watched or self.settings.stops_move
+        return len(self.ts) <= _FEW_OUTPUTS and self.settings.check and not reads_inside
 
     def rate(self, t: Array, u: Array, *lagged: Array) -> Array:
         """lam u + f."""

@@ -5,6 +5,7 @@ from typing import Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfde.linalg.matrices import times
@@ -39,7 +40,7 @@ class Stages(eqx.Module):
     @property
     def central(self) -> int:
         """The stage that stands for all, as in the Jacobian."""
-        return 2 * len(self.load) // 3
+        return int(np.argmin(abs(self.dynamics.tableau.nodes - 0.7)))
 
     def arguments(self, increments: Array) -> tuple[Array, ...]:
         """Those of f after t, at each stage."""
@@ -91,5 +92,5 @@ class Stages(eqx.Module):
 
         return self.dynamics.solver.set_up(response, *self.pencil, old, wanted)
 
-    def inverse(self, factored: Factored, is_poor: Array) -> IterationMatrix:
-        return IterationMatrix(self.dynamics.tableau, self.dynamics.solver, factored, is_poor)
+    def inverse(self, factored: Factored, gain: Array) -> IterationMatrix:
+        return IterationMatrix(self.dynamics.tableau, self.dynamics.solver, factored, gain)

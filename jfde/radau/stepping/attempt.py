@@ -27,6 +27,7 @@ from jfde.radau.stepping.trial import Trial
 from jfde.support.precision import roundoff
 
 _NEWTON_SHARE = 0.01  # of the tolerance; the estimate of a step's error is far above the truth
+_LENIENCY, _KEPT_LENIENCY = 32.0, 8.0  # the second if `evaluate` may read the inside
 
 Clock = Callable[[Any], Array]
 """From fractions of a step to the times at which f is read."""
@@ -91,10 +92,12 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
     if dynamics.settings.differentiated:
         increments = implicit(stages, solved, root.inverse, norm.rtol + 64 * roundoff())
         increments = jnp.where(extent.is_empty, _tangent_line(dynamics, path), increments)
+    leniency = _leniency(dynamics, controller)
     trial = Trial(state, fixed, solved, root.inverse, h, elapsed, weight)
     if dynamics.settings.differentiated and tangent_error is None:
         defects = Defects.of(stages, increments, times)
-        of_tangents = trial.of_tangents(tangent_of(defects))
+        in_tangents, own_noise = trial.of_tangents(tangent_of(defects))
+        of_tangents = in_tangents / leniency, own_noise
     else:
         defects = Defects.of(fixed, solved, times)
         of_tangents = (jnp.zeros(()) if tangent_error is None else tangent_error), None
@@ -115,7 +118,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         finite=root.finite,
         in_range=jnp.array(True) if dynamics.order is None else _in_range(dynamics, alpha),
         remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
-        errors=Errors(weight * excess, of_tangents[0], of_perturbation),
+        errors=Errors(weight * excess / leniency, of_tangents[0], of_perturbation),
         estimate=weight * jnp.max(estimate),
         noises=(noise, of_tangents[1]),
         perturbed=perturbed,
@@ -147,7 +150,13 @@ def _extent(dynamics: Dynamics, state: LoopState) -> Extent:
     is_empty = remaining <= nothing
     lands = is_empty | (remaining <= 1.05 * h)
     # Two even steps are safer than a full one and a sliver.
-    h = jnp.where(lands, remaining, lax.stop_gradient(jnp.minimum(h, remaining / 2)))
+    wanted, h = h, jnp.where(lands, remaining, lax.stop_gradient(jnp.minimum(h, remaining / 2)))
+    if dynamics.ends_steps_on_outputs:
+        gaps, room = lax.stop_gradient(((dynamics.ts - anchor) - offset, remaining))
+        is_ahead = (gaps > jnp.maximum(1e-3 * wanted, 2 * shortest)) & (gaps < room - 1e-3 * wanted)
+        gap = jnp.min(jnp.where(is_ahead & ~is_empty, gaps, jnp.inf))
+        h = jnp.where(gap <= 1.05 * wanted, gap, jnp.where(gap < 2 * h, gap / 2, h))
+        lands &= gap > 1.05 * wanted
     return Extent(jnp.where(is_empty, shortest, h), stop, lands, is_empty, h <= 1.05 * shortest)
 
 
@@ -222,6 +231,16 @@ def _weight(controller: Controller, h: Array, rtol: Array) -> Array:
     return jnp.where(controller.offset > 0, jnp.maximum(weight, least), weight)
 
 
+def _leniency(dynamics: Dynamics, controller: Controller) -> Array | float:
+    """How far the estimate may exceed the tolerance, as it is one for the inside of a step."""
+    if not dynamics.ends_steps_on_outputs:
+        return 1.0
+    most = _KEPT_LENIENCY if dynamics.settings.kept else _LENIENCY
+    return jnp.where(
+        controller.offset > 0, jnp.clip(3e-3 / dynamics.tolerance.rtol, _KEPT_LENIENCY, most), 1
+    )
+
+
 def _solved(
     stages: Stages, state: LoopState, norm: ErrorNorm, weight: Array, extent: Extent
 ) -> Root:
@@ -229,11 +248,15 @@ def _solved(
     # A step that counts for little may be solved roughly, but not to fewer than five digits or so.
     least = jnp.minimum(1e3 * jnp.maximum(norm.rtol, roundoff()) ** 0.8, 1)
     share = _NEWTON_SHARE / jnp.maximum(weight, least)
-    stubborn = ((controller.offset == 0) | (controller.rejections > 1)) & ~extent.is_empty
+    stubborn = (controller.offset == 0) | (controller.rejections > 1)
     # Across a jump of f the stages may have no exact solution, however short the step. If the
     # next such step follows at once, the solution slides along that jump.
     has_lasted = controller.offset > roundoff() ** 0.5 * stages.dynamics.span
     slack = jnp.where(extent.is_shortest & has_lasted, 64 * roundoff() * norm.peak, 0)
     return solve_stages(
-        stages, controller.guess, state.factored, lambda x: norm.allowed(x, share) + slack, stubborn
+        stages,
+        controller.guess,
+        state.factored,
+        lambda x: norm.allowed(x, share) + slack,
+        (~extent.is_empty, stubborn),
     )

@@ -98,7 +98,7 @@ def reach_from(dynamics: Dynamics, anchor: Array, written: Array, pending: Array
 
 def _latest_reach(dynamics: Dynamics) -> Array:
     """Steps that are kept for `evaluate` must be accurate before the first output too."""
-    return dynamics.span / (_LEAST_OUTPUTS if dynamics.settings.kept else 4)
+    return dynamics.span / (_LEAST_OUTPUTS if dynamics.settings.kept else 1)
 
 
 def initial_state(dynamics: Dynamics, choice: PassChoice) -> LoopState:

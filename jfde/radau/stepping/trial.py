@@ -55,13 +55,13 @@ class Trial(NamedTuple):
             return jnp.zeros(()), None
         resolution = growth.resolution(dynamics, self.state.strictness)
         load = stages.derivative.load(table, own.amplitudes, self.h / self.state.unit)
+        allowed = jnp.minimum(resolution / self.weight, _ROUGHEST)
+        accuracy = resolution if dynamics.solver.is_dense else allowed / 2
         found = own.increments(
-            stages, self.increments, self.inverse, load, (times, self.h), resolution
+            stages, self.increments, self.inverse, load, (times, self.h), accuracy
         )
-        roughest = jnp.where(self.state.controller.offset > 0, _ROUGHEST, jnp.inf)
-        return own.error(
-            dynamics, found, self.h, jnp.minimum(resolution / self.weight, roughest)
-        ), found
+        allowed = jnp.where(self.state.controller.offset > 0, allowed, resolution / self.weight)
+        return own.error(dynamics, found, (self.state.controller.offset, self.h), allowed), found
 
     def longest(self, is_rough: Array) -> Array:
         """The step that would resolve every mode that the eigenvalues show to last."""
