@@ -11,6 +11,7 @@ import numpy as np
 
 from jfde.linalg.jacobians import DENSE_SIZE
 from jfde.support import foreign, inputs
+from jfde.tracing.sharding import unplaced, without_explicit_axes
 from jfde.tracing.traced import Traced, trace_pure
 
 Function = Callable[..., Any]
@@ -114,7 +115,8 @@ def _read(
         return function(*arguments, args)
 
     arrays = [_own_copy(leaf) for leaf in leaves if _is_numeric(leaf)]
-    traced, shapes = trace_pure(name, call, arrays, *examples)
+    with without_explicit_axes():
+        traced, shapes = trace_pure(name, call, list(map(unplaced, arrays)), *examples)
     return Reading(traced, arrays), shapes
 
 

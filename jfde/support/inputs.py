@@ -13,8 +13,9 @@ import numpy as np
 
 from jfde.support import foreign
 from jfde.support.precision import complex_dtype, real_dtype
-from jfde.tracing.context import devices_of, eagerly
+from jfde.tracing.context import eagerly
 from jfde.tracing.context import is_traced as is_traced
+from jfde.tracing.sharding import devices_of
 
 Numbers = np.ndarray | jax.Array
 

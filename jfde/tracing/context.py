@@ -15,14 +15,6 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def devices_of(leaf: Any) -> int:
-    """How many devices share an array. Tracers within `shard_map` are on one."""
-    if isinstance(leaf, jax.core.Tracer):
-        mesh = jax.typeof(leaf).sharding.mesh
-        return 1 if mesh.empty or mesh.manual_axes else mesh.size
-    return len(leaf.sharding.device_set) if isinstance(leaf, jax.Array) else 1
-
-
 def is_eager() -> bool:
     """Whether no JAX transformation is under way."""
     return type(find_top_trace(())) is _kinds()[0]

@@ -11,6 +11,7 @@ import numpy as np
 
 from jfde.tracing import compiler
 from jfde.tracing.context import is_outermost, standard_arithmetic
+from jfde.tracing.sharding import on_automatic_axes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -58,6 +59,9 @@ def _cached(key: Hashable, make: Callable[[], Any]) -> Any:
 
 def _of_arrays(function: Any, structure: Any, static: tuple[Any, ...]) -> Any:
     def program(*arrays: Any) -> Any:
+        return on_automatic_axes(run, *arrays)
+
+    def run(*arrays: Any) -> Any:
         given = iter(arrays)
         with standard_arithmetic():
             return function(*structure.unflatten(next(given) if x is None else x for x in static))

@@ -45,7 +45,7 @@ class Perturbation(NamedTuple):
         has_delays = dynamics.delays is not None
         shape = (dynamics.settings.remembered, dynamics.tableau.stages, size)
         past = DenseOutput.empty(*shape) if has_delays else None
-        u = jnp.asarray(irregular((size,)))
+        u = irregular((size,)) + 0 * dynamics.u0  # so that it is sharded alike
         return cls(
             u, amplitudes, past, dynamics.t0, zero + 1, zero, zero, jnp.int32(0), jnp.zeros(2)
         )

@@ -126,9 +126,10 @@ def _correction(
 
 
 def _stirred(like: Array) -> Array:
-    """An error of size one that is smooth at the first stage, and rough at the last."""
+    """An error of size one that is smooth at the first stage, and rough at the last. Its tie
+    to `like` has it sharded alike."""
     share = np.linspace(0, 1, len(like))[:, None]
-    return (1 - share) + share * jnp.sign(irregular(like.shape[1:])) + jnp.zeros_like(like)
+    return (1 - share) + share * jnp.sign(irregular(like.shape[1:])) + 0 * like
 
 
 def _gain(matvec: Map, inverse: Map, like: Array) -> Array:

@@ -1,0 +1,72 @@
+"""The layer of linear solves, on random matrices, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from jfde.linalg.detection import detected
+from jfde.linalg.krylov import gmres
+from jfde.linalg.matrices import Blocks, Sparse
+from jfde.linalg.pencil import Pencil
+
+SIZE = 12
+
+
+def random_matrix(kind, rng):
+    if kind == "sparse":
+        rows, columns = np.c_[rng.integers(SIZE, size=(2, 40)), np.tile(np.arange(SIZE), (2, 1))]
+        return Sparse(jnp.asarray(rng.normal(size=len(rows))), rows, columns, SIZE)
+    n = {"elementwise": 1, "blocks": 3, "dense": SIZE}[kind]
+    return Blocks(jnp.asarray(rng.normal(size=(SIZE // n, n, n))))
+
+
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        ("sparse", "elementwise"),
+        ("blocks", "sparse"),
+        ("sparse", "dense"),
+        ("elementwise", "blocks"),
+    ],
+)
+def test_property_a_pencil_under_every_transformation(kinds):
+    rng = np.random.default_rng(len("".join(kinds)))
+    jacobian, mass = (random_matrix(kind, rng) for kind in kinds)
+    scale, rights = rng.uniform(0.1, 1, SIZE), rng.normal(size=(2, SIZE)) + 0j
+
+    def ours(data, shift, right):
+        pencil = Pencil(shift[None], scale, jacobian.with_data(data), mass, SIZE)
+        return pencil.solve(pencil.factor(), right).imag[3]
+
+    def numpys(data, shift, right):
+        m, j = (x(jnp.eye(SIZE)).T for x in (mass, jacobian.with_data(data)))
+        return jnp.linalg.solve(shift * m - scale[:, None] * j, right).imag[3]
+
+    def transformed(solve):
+        both = jax.vmap(jax.vmap(jax.value_and_grad(solve), (None, None, 0)), (None, 0, None))
+        return jax.jit(both)(jacobian.data, np.array([2 + 1j, 1j, 5]), rights)
+
+    for found, expected in zip(transformed(ours), transformed(numpys), strict=True):
+        np.testing.assert_allclose(found, expected, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_property_detection_misses_no_entry(seed):
+    rng, size = np.random.default_rng(seed), 700 + seed
+    matrix = sp.random(size, size, 4 / size, "csr", random_state=rng).toarray()
+    matrix[seed] = seed % 2  # a dense row
+    weights = rng.uniform(0.5, 1, size)
+    pattern = detected(lambda g, n: abs(((g == np.arange(n)[:, None]) * weights) @ matrix.T), size)
+    assert len(pattern.rows) < 1.5 * (np.count_nonzero(matrix) + size)
+    found = jax.tree.map(jnp.asarray, pattern).jacobian(lambda x: matrix @ x, float)
+    np.testing.assert_allclose(found, matrix)
+
+
+def test_gmres_restarts_and_says_when_it_fails():
+    rng = np.random.default_rng(0)
+    matrix, right = np.eye(60) + rng.normal(size=(60, 60)) / 12, 1e200 * rng.normal(size=60)
+    solve = jax.jit(lambda matrix, right: gmres(lambda x: matrix @ x, right, 1e-12, 8))
+    np.testing.assert_allclose(solve(matrix, right), np.linalg.solve(matrix, right), 1e-9)
+    assert np.isnan(solve(np.roll(np.eye(60), 1, 0) * (np.arange(60) > 0), right)).all()
