@@ -12,6 +12,7 @@ from benchmarks import (
     first_calls,
     fitting,
     footprint,
+    large,
     speed,
 )
 from benchmarks.harness import RESULTS
@@ -23,6 +24,8 @@ SECTIONS = {
     "speed": speed.tables,
     "engines": engines.tables,
     "footprint": footprint.tables,
+    "large": large.tables,
+    "million": large.million,
     "fit": fitting.tables,
     "errors": error_bars.tables,
 }

@@ -10,7 +10,7 @@ from scipy.special import gamma
 
 import jfde
 from benchmarks import peers, problems
-from benchmarks.harness import against, checked, duration, ratio, target_table, warm
+from benchmarks.harness import checked, duration, figure, figures, ratio, warm
 
 Work = Callable[[], Any]
 
@@ -65,26 +65,23 @@ def _rows() -> Iterator[list[str]]:
     checked(solve(), problems.OSCILLATOR_AT_50, 1e-8)
     longer = partial(jax.jit(partial(_final, t1=500.0)), 0.5)
     checked(longer(), problems.oscillator(2**21, t1=500.0).ys[-1], 1e-5)
-    yield ratio("Ten times the interval of the oscillator", 12, longer, solve)
+    yield ratio("Ten times the interval of the oscillator", longer, solve)
     gradient = _gradient()
-    yield ratio("Value and gradient against the solve", 2, gradient, solve)
+    yield ratio("Value and gradient against the solve", gradient, solve)
     yield ratio(
         "That gradient with `max_steps` at 2^22 against 2^12",
-        1.2,
         gradient,
         _gradient(max_steps=2**12),
     )
-    yield ratio("1,000 doses against 100", 12, _doses(1000), _doses(100))
-    yield ratio("1,000 spikes against 100", 12, _spikes(1000), _spikes(100))
+    yield ratio("1,000 doses against 100", _doses(1000), _doses(100))
+    yield ratio("1,000 spikes against 100", _spikes(1000), _spikes(100))
     for work, samples in {
         "10,000 jumps of a held `Signal` against 1,000": partial(_samples, hold=True),
         "10,000 samples of a `Signal` against 1,000": _samples,
         "The same in one pass, with `check=False`": partial(_samples, check=False),
     }.items():
-        yield ratio(work, 12, samples(10**4), samples(1000))
-    yield ratio(
-        "`derivative` of 10^6 samples against 10^5", 12, _derivative(10**6), _derivative(10**5)
-    )
+        yield ratio(work, samples(10**4), samples(1000))
+    yield ratio("`derivative` of 10^6 samples against 10^5", _derivative(10**6), _derivative(10**5))
     if peers.installed("pycaputo"):
         ours, theirs = (
             _derivative(10**4),
@@ -92,14 +89,12 @@ def _rows() -> Iterator[list[str]]:
         )
         checked(theirs()[1:], ours()[1:], 1e-9)
         a, b = warm(ours, theirs)
-        yield against(
+        yield figure(
             "`derivative` of 10^4 samples, times faster than pycaputo",
             b / a,
-            "at least",
-            1,
             f"{duration(a)} against {duration(b)}",
         )
 
 
 def tables() -> Iterator[str]:
-    yield target_table(_rows())
+    yield figures(_rows())

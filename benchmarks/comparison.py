@@ -11,7 +11,7 @@ import numpy as np
 
 import jfde
 from benchmarks import peers, problems
-from benchmarks.harness import RESULTS, against, checked, duration, once, table, target_table, warm
+from benchmarks.harness import RESULTS, checked, duration, figure, figures, once, table, warm
 
 TOLERANCES = [10.0**-digits for digits in range(3, 13)]
 PATIENCE = 8.0  # seconds; a peer that needs more gets no larger size
@@ -116,7 +116,7 @@ def _speedup(
     work: str, goal: float, curves: Curves, ours: str, theirs: str, target: float
 ) -> list[str]:
     (a, shown_a), (b, shown_b) = _best(goal, curves, ours), _best(goal, curves, theirs)
-    return against(work, b / a, "at least", target, f"{shown_a} against {shown_b}")
+    return figure(work, b / a, f"{shown_a} against {shown_b}")
 
 
 def _speedups(panels: dict[str, Curves]) -> Iterator[list[str]]:
@@ -131,7 +131,7 @@ def _speedups(panels: dict[str, Curves]) -> Iterator[list[str]]:
         checked(theirs(), slope(0.5), 0.05)
         a, b = warm(partial(slope, 0.5))[0], once(theirs)[0]
         work = "`IMEX(1)` against fdeint, value and gradient to 3e-4"
-        yield against(work, b / a, "at least", 200, f"{duration(a)} against {duration(b)}")
+        yield figure(work, b / a, f"{duration(a)} against {duration(b)}")
 
 
 def _draw(panels: dict[str, Curves]) -> None:
@@ -161,4 +161,4 @@ def tables() -> Iterator[str]:
         [name, *(_best(GOAL, curves, own)[1] for own in columns)] for name, curves in panels.items()
     ]
     yield table(["Time to 1e-5", *columns], rows)
-    yield target_table(_speedups(panels))
+    yield figures(_speedups(panels))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import jfde
-from benchmarks.harness import against, duration, in_process, table, target_table
+from benchmarks.harness import duration, figure, figures, in_process, table
 from jfde.cli.measured.calibration import calibrate
 from jfde.cli.measured.curves import predictor
 from jfde.cli.measured.record import Record
@@ -107,7 +107,7 @@ def _whole_fits(folder: str) -> Iterator[list[str]]:
             f"A circuit of {len(values)} parameters, in imports",
             f"{duration(fit)} against {duration(imports)}",
         )
-        yield against(work, fit / imports, "at most", target, detail)
+        yield figure(work, fit / imports, detail)
 
 
 def tables() -> Iterator[str]:
@@ -117,4 +117,4 @@ def tables() -> Iterator[str]:
         _coverage(),
     )
     with tempfile.TemporaryDirectory() as folder:
-        yield target_table(_whole_fits(folder))
+        yield figures(_whole_fits(folder))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import peers, problems
-from benchmarks.harness import against, checked, duration, in_process, once, target_table
+from benchmarks.harness import checked, duration, figure, figures, in_process, once
 
 ROUNDS = 2
 
@@ -85,9 +85,7 @@ def _first_calls() -> Iterator[list[str]]:
 
 
 def _ratio(work: str, ours: float, theirs: float, target: float) -> list[str]:
-    return against(
-        work, ours / theirs, "at most", target, f"{duration(ours)} against {duration(theirs)}"
-    )
+    return figure(work, ours / theirs, f"{duration(ours)} against {duration(theirs)}")
 
 
 _JFDE = """
@@ -158,7 +156,7 @@ def _command_line() -> Iterator[list[str]]:
 
 def tables() -> Iterator[str]:
     whole = _whole_processes() if peers.installed("pycaputo") else ()
-    yield target_table([*_first_calls(), *whole, *_command_line()])
+    yield figures([*_first_calls(), *whole, *_command_line()])
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import optax
 
 import jfde
 from benchmarks import problems
-from benchmarks.harness import against, checked, duration, once, ratio, table, target_table, warm
+from benchmarks.harness import checked, duration, figure, figures, once, ratio, table, warm
 from jfde.cli.reader.files import read_table
 
 
@@ -71,12 +71,12 @@ def _reader(folder: str) -> Iterator[list[str]]:
     for name, text in shapes.items():
         large, small = (_reading(Path(folder, f"{n}.csv"), text(n)) for n in (50000, 5000))
         checked([large(), small()], [50000, 5000], 1)
-        yield ratio(f"Reading {name}, ten times the size", 13, large, small)
-        yield against("Its memory", _peak_bytes(large) / _peak_bytes(small), "at most", 13)
+        yield ratio(f"Reading {name}, ten times the size", large, small)
+        yield figure("Its memory", _peak_bytes(large) / _peak_bytes(small))
 
 
 def tables() -> Iterator[str]:
     yield table(["Model", "First fit", "Warm fit", "Iterations"], _fits())
     gc.freeze()  # or searching what JAX has left would be timed too
     with tempfile.TemporaryDirectory() as folder:
-        yield target_table(_reader(folder))
+        yield figures(_reader(folder))

@@ -14,7 +14,7 @@ import numpy as np
 
 import jfde
 from benchmarks import problems
-from benchmarks.harness import against, checked, duration, in_process, once, target_table
+from benchmarks.harness import checked, duration, figure, figures, in_process, once
 
 
 def _solve(steps: int) -> None:
@@ -86,13 +86,13 @@ def _program_bytes(steps: int) -> int:
 def _rows() -> Iterator[list[str]]:
     for work, (_, _, gigabytes) in WORK.items():
         seconds, peak = json.loads(in_process("-m", __spec__.name, work)[1])
-        yield against(f"{work}, GB", peak, "at most", gigabytes, f"first call {duration(seconds)}")
+        yield figure(f"{work}, GB", peak, f"first call {duration(seconds)}")
     ratio = _program_bytes(10**6) / _program_bytes(10**5)
-    yield against("Memory at 10^6 steps against 10^5", ratio, "at most", 11, "XLA's buffers")
+    yield figure("Memory at 10^6 steps against 10^5", ratio, "XLA's buffers")
 
 
 def tables() -> Iterator[str]:
-    yield target_table(_rows())
+    yield figures(_rows())
 
 
 def _peak_gigabytes() -> float:

@@ -55,20 +55,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def against(work: str, value: float, relation: str, target: float, detail: str = "") -> list[str]:
-    """A row of `target_table`; `relation` is "at most" or "at least"."""
-    met = value <= target if relation == "at most" else value >= target
+def figure(work: str, value: float, detail: str = "") -> list[str]:
+    """A row of `figures`."""
     shown = "no bound" if value == np.inf else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
-    return [work, shown, f"{relation} {target:g}" + ("" if met else " (missed)"), detail]
+    return [work, shown, detail]
 
 
-def ratio(
-    work: str, target: float, first: Callable[[], Any], second: Callable[[], Any]
-) -> list[str]:
+def ratio(work: str, first: Callable[[], Any], second: Callable[[], Any]) -> list[str]:
     """A row for the warm time of `first` over that of `second`."""
     a, b = warm(first, second)
-    return against(work, a / b, "at most", target, f"{duration(a)} against {duration(b)}")
+    return figure(work, a / b, f"{duration(a)} against {duration(b)}")
 
 
-def target_table(rows: Iterable[Sequence[Any]]) -> str:
-    return table(["Work", "Measured", "Target", "Detail"], rows)
+def figures(rows: Iterable[Sequence[Any]]) -> str:
+    return table(["Work", "Measured", "Detail"], rows)

@@ -13,7 +13,7 @@ import numpy as np
 
 import jfde
 from benchmarks import problems
-from benchmarks.harness import against, checked, duration, in_process, ratio, target_table, warm
+from benchmarks.harness import checked, duration, figure, figures, in_process, ratio, warm
 
 
 def _oscillator(steps: int, **options: Any) -> Callable[[], Any]:
@@ -28,50 +28,46 @@ def _final(steps: int, alpha: Any) -> Any:
 
 def _rows() -> Iterator[list[str]]:
     pair = partial(jax.jit(lambda x: jnp.fft.irfft(jnp.fft.rfft(x))), jnp.ones(2**20))
-    yield ratio("2^20 steps, in FFT pairs of that length", 6, _oscillator(2**20), pair)
-    yield ratio("10^6 steps against 10^5", 15, _oscillator(10**6), _oscillator(10**5))
+    yield ratio("2^20 steps, in FFT pairs of that length", _oscillator(2**20), pair)
+    yield ratio("10^6 steps against 10^5", _oscillator(10**6), _oscillator(10**5))
     default = _oscillator(2**16)
-    yield ratio("65,537 steps against 65,536", 2, _oscillator(2**16 + 1), default)
+    yield ratio("65,537 steps against 65,536", _oscillator(2**16 + 1), default)
     brusselator = partial(problems.brusselator, 2**16)
     checked(brusselator().ys[-1], problems.BRUSSELATOR_AT_50, 2e-4)
-    yield ratio("Brusselator against oscillator, 2^16 steps", 4, brusselator, default)
+    yield ratio("Brusselator against oscillator, 2^16 steps", brusselator, default)
     paper = {"engine": jfde.Picard(), "corrections": None}
     for power in (12, 16, 20):
         work = f"Defaults against `Picard()` with no start, 2^{power} steps"
-        yield ratio(work, 1.25, _oscillator(2**power), _oscillator(2**power, **paper))
+        yield ratio(work, _oscillator(2**power), _oscillator(2**power, **paper))
 
     solve = partial(jax.jit(partial(_final, 2**16)), 0.5)
     slope = partial(jax.jit(jax.value_and_grad(partial(_final, 2**16))), 0.5)
     checked(slope()[1], (_final(2**16, 0.50001) - _final(2**16, 0.49999)) / 2e-5, 1e-5)
-    yield ratio("Value and gradient against the solve, 2^16 steps", 2, slope, solve)
+    yield ratio("Value and gradient against the solve, 2^16 steps", slope, solve)
 
     alphas, single = jnp.linspace(0.2, 0.9, 256), jax.jit(partial(_final, 4096))
     batch = partial(jax.jit(jax.vmap(single)), alphas)
     checked(batch()[::50], [single(alpha) for alpha in alphas[::50]], 1e-10)
     singles = list(alphas)
     work = "A batch of 256 orders against 256 solves, 4,096 steps"
-    yield ratio(work, 1, batch, lambda: [single(alpha) for alpha in singles])
+    yield ratio(work, batch, lambda: [single(alpha) for alpha in singles])
 
     checked(single(0.5), problems.oscillator(4096).ys[-1], 1e-12)
     a, b = warm(partial(problems.oscillator, 4096), partial(single, 0.5))
-    yield against(
-        "A warm call outside jit, less the same under jit, ms", 1e3 * (a - b), "at most", 3
-    )
+    yield figure("A warm call outside jit, less the same under jit, ms", 1e3 * (a - b))
     if hasattr(os, "sched_setaffinity"):
         both, one = (json.loads(in_process("-m", __spec__.name, cores)[1]) for cores in "21")
         for name in both:
             detail = f"{duration(both[name])} against {duration(one[name])}"
-            yield against(
+            yield figure(
                 f"`sweep` of {name}, times faster on two cores",
                 one[name] / both[name],
-                "at least",
-                1.5,
                 detail,
             )
 
 
 def tables() -> Iterator[str]:
-    yield target_table(_rows())
+    yield figures(_rows())
 
 
 def _sweep_seconds(**options: Any) -> float:

@@ -7,7 +7,9 @@ The state is a row of blocks, each with an order of its own:
 - lag: D^a y = gain y(t - delay) + u(t), from a constant history
 - relay: D^a y = one rate below a level, and another above it
 
-The input u and the doses act on the modes and the lag. `python tests/generator.py 10000` hunts.
+The input u and the doses act on the modes and the lag. The equation may be multiplied by a mass
+matrix, gain a constraint, or be copied round a ring that couples the copies by diffusion; none of
+those changes the solution. `python tests/generator.py 10000` hunts.
 """
 
 import argparse
@@ -20,6 +22,7 @@ from multiprocessing import get_context
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import lax
 from problems import mittag_leffler
 from scipy.special import gamma, rgamma
@@ -27,6 +30,7 @@ from scipy.special import gamma, rgamma
 import jfde
 
 END = 4.0
+COPIES = 210
 KNOTS = np.linspace(0, END, 9)  # of the signal; stops are often drawn from them, so that they meet
 TRANSFORMS = ("eager", "jit", "vmap", "jvp", "grad", "adjoint", "vmap of grad")
 SWITCHES = {
@@ -46,12 +50,16 @@ class Family:
     switches: str | None = None
     signal: str | None = None  # "held" or "joined"
     high: bool = False  # whether orders go up to 2
+    mass: str | None = None  # "regular" or "singular"
+    ring: str | None = (
+        None  # where its diffusion is: in "lam", in "f", "declared"; or "precondition"
+    )
 
     @classmethod
     def random(cls, rng):
         others = [("mode",), ("lag",), ("relay",), ("lag", "relay"), ()]
         blocks = ("mode", *others[rng.integers(5)])
-        return cls(
+        family = cls(
             blocks,
             str(rng.choice(TRANSFORMS)),
             doses=rng.random() < 0.5,
@@ -59,6 +67,18 @@ class Family:
             signal=[None, None, "held", "joined"][rng.integers(4)],
             high="lag" not in blocks and rng.random() < 0.4,
         )
+        rings = ["lam", "f", "declared", "f" if family.high else "precondition"]
+        ring = str(rng.choice(rings)) if rng.random() < 0.2 and "relay" not in blocks else None
+        mass = [None, None, "regular", "singular"][rng.integers(4)]
+        return dataclasses.replace(family, mass=None if ring == "precondition" else mass, ring=ring)
+
+    @property
+    def method(self):
+        return jfde.Radau(precondition=_by_shift if self.ring == "precondition" else None)
+
+
+def _by_shift(shift, r, _):
+    return r / shift
 
 
 def draw(family, rng):
@@ -142,12 +162,54 @@ def problem(family, x):
     alpha = jnp.concatenate([jnp.full(n, p["alpha"]) for n, p in zip(sizes, each, strict=True)])
     alpha = each[0]["alpha"] if len(sizes) == 1 else alpha
     y0 = jnp.zeros(firsts[-1]).at[firsts[:-1]].set([p.get("start", 0.0) for p in each])
-    events = [jfde.Event(x["when"], lambda t, y, _: y + x["dose"] * shares)] if family.doses else []
+    alpha, y0, shifts, field, options = _embedded(family, alpha, y0, shares, f)
+    events = [jfde.Event(x["when"], lambda t, y, _: y + x["dose"] * shifts)] if family.doses else []
+    options |= {"args": signal, "events": events}
     if "lag" in family.blocks:
         delay = each[family.blocks.index("lag")]["delay"]
-        return jfde.delayed(alpha, y0, delay, f=f, args=signal, events=events)
+        return jfde.delayed(alpha, y0, delay, f=field, **options)
     dy0 = 0.0 if family.high else None
-    return jfde.Problem(alpha, y0, 0, lambda t, y, u: f(t, y, None, u), signal, dy0, events=events)
+    return jfde.Problem(alpha, y0, f=lambda t, y, u: field(t, y, None, u), dy0=dy0, **options)
+
+
+def _embedded(family, alpha, y0, shifts, f):
+    """The same with a mass, which a last component joins if it is singular; and on a ring."""
+    size, mass = len(y0), np.diag(np.arange(2.0, len(y0) + 2))
+    mass[0, 1] = 0.7
+
+    def weighed(t, y, lagged, u):
+        rates = mass @ f(t, y[:size], None if lagged is None else lagged[:, :size], u)
+        return jnp.append(rates, 2 * y[0] - y[size:])
+
+    field, options = (weighed, {"mass": mass}) if family.mass else (f, {})
+    if family.mass == "singular":
+        options["mass"], y0, shifts = np.pad(mass, (0, 1)), jnp.r_[y0, 2 * y0[0]], jnp.r_[shifts, 0]
+        alpha = jnp.append(alpha, 1.0) if jnp.ndim(alpha) else alpha
+    if not family.ring:
+        return alpha, y0, shifts, field, options
+    width, ahead = len(y0), sp.eye(COPIES, k=1) + sp.eye(COPIES, k=1 - COPIES)
+    moves = (np.arange(width) < size) * (family.ring != "precondition") * 100.0
+    block = options.get("mass", np.eye(width)) * moves
+    coupling = sp.kron(ahead + ahead.T - 2 * sp.eye(COPIES), block)
+
+    def on_ring(t, y, lagged, u):
+        rates = jax.vmap(field, (None, 0, None if lagged is None else 1, None))(t, y, lagged, u)
+        bends = jnp.roll(y, 1, 0) - 2 * y + jnp.roll(y, -1, 0)
+        return rates if family.ring == "lam" else rates + bends @ block.T
+
+    options = {name: sp.kron(sp.eye(COPIES), matrix) for name, matrix in options.items()}
+    if family.ring == "lam":
+        options["lam"] = coupling
+    if family.ring == "declared":
+        options["sparsity"] = coupling + sp.kron(sp.eye(COPIES), np.ones((width, width)))
+    alpha = jnp.tile(alpha, (COPIES, 1)) if jnp.ndim(alpha) else alpha
+    return alpha, jnp.tile(y0, (COPIES, 1)), shifts, on_ring, options
+
+
+def observed(family, ys):
+    """The original components, the first of them read off the constraint."""
+    ys = ys[:, 7] if family.ring else ys
+    return ys[:, :-1].at[:, 0].set(ys[:, -1] / 2) if family.mass == "singular" else ys
 
 
 def _own(x, index):
@@ -288,9 +350,9 @@ class Hunter:
     def _values(self, x, direction, weights, rtol, atol):
         own = problem(self.family, x)
         sol = jfde.solve(
-            own, END, ts=x["ts"], rtol=rtol, atol=atol, method=jfde.Radau(), throw=False
+            own, END, ts=x["ts"], rtol=rtol, atol=atol, method=self.family.method, throw=False
         )
-        return sol.ys, sol.result.code, sol.stats["steps"]
+        return observed(self.family, sol.ys), sol.result.code, sol.stats["steps"]
 
     def _slopes(self, x, direction, weights, rtol, atol):
         def solved(moving):
@@ -367,6 +429,7 @@ def _shares(seed, problems):
     """Seeds of families, with the problems for each. One with a derivative takes far longer."""
     while problems > 0:
         count = min(problems, 750 if _family(seed).transform in TRANSFORMS[:3] else 75)
+        count = -(-count // 25) if _family(seed).ring else count
         yield seed, count
         seed, problems = seed + 1, problems - count
 

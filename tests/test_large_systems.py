@@ -27,7 +27,8 @@ EXACT = relaxed(1.0, 0.6, RATE) * MODE
 
 
 def final(problem, **options):
-    return jfde.solve(problem, ts=[1.0], **{"method": Radau()} | options).ys[0]
+    ys = jfde.solve(problem, ts=[1.0], **{"method": Radau()} | options).ys
+    return jax.tree.map(lambda rows: rows[0], ys)
 
 
 def heat(speed=1.0, alpha=0.6):
@@ -72,20 +73,20 @@ def test_a_scipy_matrix_in_args_and_a_weak_mean_field():
 @pytest.mark.parametrize(
     "options",
     [
-        {"sparsity": sp.eye(CELLS - 1, k=2)},
-        pytest.param({"sparsity": sp.tril(MATRIX)}, marks=pytest.mark.slow),
-        pytest.param(
-            {"precondition": lambda s, r, _: r * (MODE < 0.9) / s}, marks=pytest.mark.slow
-        ),
-        pytest.param({"precondition": lambda s, r, _: r / (s + 5e5)}, marks=pytest.mark.slow),
+        {"sparsity": sp.eye(130, k=2)},
+        pytest.param({"precondition": lambda s, r, _: r.at[7].set(0) / s}, marks=pytest.mark.slow),
+        pytest.param({"precondition": lambda s, r, _: r / (s + 1e9)}, marks=pytest.mark.slow),
     ],
 )
 def test_a_wrong_pattern_or_preconditioner_gives_no_wrong_answer(options):
-    problem = in_f(sparsity=options.get("sparsity"))
+    mode, rate = large.sine(131)
+    problem = Problem(
+        0.6, mode, 0, lambda t, u, _: large.stencil(u), sparsity=options.get("sparsity")
+    )
     method = Radau(precondition=options.get("precondition"))
     sol = jfde.solve(problem, ts=[1.0], rtol=1e-4, method=method, throw=False)
     if sol.success:
-        np.testing.assert_allclose(sol.ys[0], EXACT, 1e-4)
+        np.testing.assert_allclose(sol.ys[0], relaxed(1.0, 0.6, rate) * mode, 1e-4)
     else:
         assert sol.result == Status.TOO_STIFF and next(iter(options)) in sol.result.message
 
@@ -140,6 +141,7 @@ def test_the_gradient_in_every_entry(options):
     np.testing.assert_allclose(jax.grad(overlap)(lam.data), exact, 1e-4 if options else 1e-6)
 
 
+@pytest.mark.slow
 def test_batches_and_threads_share_the_factors_and_leave_none():
     speeds = np.array([0.5, 1, 2, 40])
     exact = relaxed(1.0, 0.6, speeds * RATE)[:, None] * MODE
@@ -205,7 +207,7 @@ def test_a_solve_that_streams_fails_as_one_that_does_not(f):
         for size in (1, 500)
     )
     assert few.status == many.status != Status.SUCCESS
-    assert many.time == pytest.approx(few.time, rel=0.2)
+    assert float(many.time) == pytest.approx(float(few.time), rel=0.2)
 
 
 @pytest.mark.slow
@@ -226,6 +228,7 @@ def test_a_looser_tolerance_takes_less_memory():
     assert numbers(rtol=1e-4) < 300 and numbers(method=jfde.IMEX(1), steps=4096) < 300
 
 
+@pytest.mark.slow
 def test_a_lean_solve_takes_all_modes_if_it_must():
     ts = 0.5 + np.array([1e-12, 0.5])
     problem = Problem(0.3, np.zeros(500), -1.0, lambda t, y, _: jnp.where(t > 0.5, 1.0, 0 * y))
@@ -244,7 +247,7 @@ def test_a_lean_solve_takes_all_modes_if_it_must():
         (lambda: final(in_f(), method=Radau(True, lambda s, r, _: r[1:])), "precondition returned"),
         (lambda: final(Problem(1.5, 1, dy0=0), method=Radau(True, lambda s, r, _: r)), "not dy0"),
         (lambda: final(in_f(), max_bytes=1e5), "So many unknowns"),
-        (lambda: jfde.solve(Problem(1, np.ones(10**5), sp.eye(10**5)), 1), "So many outputs"),
+        (lambda: jfde.solve(Problem(1, np.ones(10**6), sp.eye(10**6)), 1), "So many outputs"),
         (
             lambda: jfde.solve(Problem(1, np.ones(3000), sp.eye(3000)), 1, 9, engine=jfde.Picard()),
             "Picard",

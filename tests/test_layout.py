@@ -21,6 +21,7 @@ LEVELS = [
     {"imex", "radau"},
     {"equations"},
     {"numerics"},
+    {"linalg"},
     {"support"},
     {"tracing"},
 ]

@@ -81,7 +81,9 @@ class Request(NamedTuple):
         window = getattr(self.engine, "window", None) or 0
         outputs = 0 if self.times.ts is None else len(self.times.ts)
         size = self.problem.unknowns * self.problem.field.layout.dtype.itemsize
-        memory.check(_WORKSPACE * size, self.max_bytes, "So many unknowns", "Raise max_bytes.")
+        memory.check(
+            _WORKSPACE * size, self.max_bytes, "So many unknowns", "Use fewer, or raise max_bytes."
+        )
         rows = _COPIES * max(nodes, window, outputs)
         if self._streams(nodes):
             rows = _WORKSPACE + 2 * _COPIES * outputs + _COPIES * nodes / self.problem.unknowns

@@ -15,9 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from jfde.support import interrupts
 from jfde.tracing.compiler import cores
 
 _MOST_THREADS = 4
+_PATIENCE = 0.2  # seconds
 _NARROW_PANELS: dict[str, Any] = {"relax": 1, "panel_size": 4}  # a quarter faster on stencils
 _IDLE_SET_UPS = 64  # without a miss, after which the store shrinks again
 
@@ -147,8 +149,17 @@ def _all_factors(ticket: int, size: Any, shifts: Any, scales: Any, *entries: Any
         for k, (shift, scale) in enumerate(zip(shifts, scales, strict=True))
     ]
     for each in factors:
-        each.ready.result()
+        _awaited(each.ready)
     return factors
+
+
+def _awaited(job: Future) -> Any:
+    """Ctrl-C need not wait for a long factorisation."""
+    while True:
+        try:
+            return job.result(_PATIENCE)
+        except TimeoutError:
+            interrupts.check()
 
 
 def _member(arrays: Any, index: tuple[int, ...]) -> list[np.ndarray]:
@@ -178,5 +189,5 @@ def solve(trans: str, tickets: np.ndarray, right: np.ndarray, *pencil: np.ndarra
         own = found[(*(i if n > 1 else slice(None) for i, n in pairs), ...)]
         rows = own.reshape(-1, len(factors), own.shape[-1])
         jobs = [each.solve(trans, rows[:, k].T) for k, each in enumerate(factors)]
-        own[...] = np.stack([job.result().T for job in jobs], axis=1).reshape(own.shape)
+        own[...] = np.stack([_awaited(job).T for job in jobs], axis=1).reshape(own.shape)
     return found

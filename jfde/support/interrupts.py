@@ -14,10 +14,10 @@ _listeners: list[socket.socket] = []
 
 def heartbeat() -> None:
     """Call from compiled code, now and then."""
-    jax.debug.callback(_check)
+    jax.debug.callback(check)
 
 
-def _check() -> None:
+def check() -> None:
     """On the main thread, getting here is enough for Python to raise. XLA may use another."""
     for listener in _listeners:
         with contextlib.suppress(OSError):

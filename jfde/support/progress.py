@@ -49,6 +49,11 @@ class Monitor:
     report: Report | None = None
     work: int = 0  # of one reading of f, in rough nanoseconds; 0 if there is to be no heartbeat
 
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a few readings of f are worth a heartbeat."""
+        return 8 * self.work >= _BEAT
+
     def period(self, readings: int) -> int:
         """How many turns of a loop pass between two heartbeats, if each reads f so often."""
         return max(1, _BEAT // (self.work * readings))

@@ -23,6 +23,7 @@ from jfde.linalg.pencil import Pencil
 from jfde.linalg.vectors import Map
 from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.tableau import Tableau, combine
+from jfde.support.interrupts import heartbeat
 from jfde.tracing.context import zeros_of
 
 Preconditioner = Callable[[Array, Array, Array], Array]
@@ -148,6 +149,7 @@ class IterationMatrix(eqx.Module):
     solver: LinearSolver
     factored: Factored
     gain: Array  # the share of an error that it leaves, where J may be incomplete
+    beats: bool = eqx.field(static=True)  # whether a step is too long to wait for a heartbeat
     is_transposed: bool = eqx.field(static=True, default=False)
 
     @property
@@ -163,8 +165,13 @@ class IterationMatrix(eqx.Module):
         return abs(self(jnp.broadcast_to(source, (self.tableau.stages, source.shape[-1])))[-1])
 
     def __call__(self, residual: Array) -> Array:
+        if self.beats:
+            heartbeat()
         if self.is_transposed:
-            return jax.linear_transpose(self.transposed(), residual)(residual)[0]
+            return jax.linear_transpose(self._product, residual)(residual)[0]
+        return self._product(residual)
+
+    def _product(self, residual: Array) -> Array:
         decoupled = combine(self.tableau.to_eigenvectors, residual)
         solved = self.solver.solve(self.factored, decoupled)
         return combine(self.tableau.from_eigenvectors, solved).real

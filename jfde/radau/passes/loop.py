@@ -60,6 +60,8 @@ def _report(dynamics: Dynamics, number: Array, before: Array, after: Array) -> N
     """The first two passes take most of the bar, and each further one half of the rest."""
     if report := dynamics.settings.monitor.report:
         done = (jnp.stack([before, after]) - dynamics.t0) / dynamics.span
+        if not dynamics.settings.kept:  # a large system spends as many steps on its first moments
+            done = (done + jnp.clip(1 + jnp.log2(done) / 20, 0, 1)) / 2
         if dynamics.settings.check:
             done = 1 - 0.4**number * (1 - 0.6 * done)
         percents = lax.stop_gradient(jnp.floor(99 * done))

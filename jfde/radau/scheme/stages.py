@@ -93,4 +93,6 @@ class Stages(eqx.Module):
         return self.dynamics.solver.set_up(response, *self.pencil, old, wanted)
 
     def inverse(self, factored: Factored, gain: Array) -> IterationMatrix:
-        return IterationMatrix(self.dynamics.tableau, self.dynamics.solver, factored, gain)
+        dynamics = self.dynamics
+        beats = dynamics.settings.monitor.is_heavy
+        return IterationMatrix(dynamics.tableau, dynamics.solver, factored, gain, beats)

@@ -69,7 +69,7 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
         Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.extent.is_empty,
         Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
         Status.DERIVATIVE_LOST: is_lost & ((state.controller.rejections > 6) | stuck),
-        Status.TOO_STIFF: tried.too_stiff & is_held_back,
+        Status.TOO_STIFF: tried.too_stiff & (is_held_back | stuck),
         Status.BLOW_UP: stuck & _is_growing(state, tried, elapsed),
         Status.F_NOT_FINITE: stuck & ~tried.finite,
         Status.NEWTON_FAILED: stuck | (crawls & dynamics.unread.state),  # it slides along a jump
