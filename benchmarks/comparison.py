@@ -112,19 +112,17 @@ def _best(goal: float, curves: Curves, prefix: str) -> tuple[float, str]:
     return seconds, duration(seconds) + (" (extrapolated)" if beyond else "")
 
 
-def _speedup(
-    work: str, goal: float, curves: Curves, ours: str, theirs: str, target: float
-) -> list[str]:
+def _speedup(work: str, goal: float, curves: Curves, ours: str, theirs: str) -> list[str]:
     (a, shown_a), (b, shown_b) = _best(goal, curves, ours), _best(goal, curves, theirs)
     return figure(work, b / a, f"{shown_a} against {shown_b}")
 
 
 def _speedups(panels: dict[str, Curves]) -> Iterator[list[str]]:
     work = "`Radau()` against `IMEX(1)`, brusselator to 1e-7"
-    yield _speedup(work, 1e-7, panels["brusselator"], "jfde R", "jfde I", 40)
+    yield _speedup(work, 1e-7, panels["brusselator"], "jfde R", "jfde I")
     for name in list(CASES)[1:] if peers.installed("pycaputo") else ():
         work = f"`Radau()` against pycaputo, {name} to 1e-5"
-        yield _speedup(work, GOAL, panels[name], "jfde R", "pycaputo", 1000)
+        yield _speedup(work, GOAL, panels[name], "jfde R", "pycaputo")
     if peers.installed("FDEint"):
         slope = jax.jit(jax.value_and_grad(lambda a: problems.oscillator(2**14, a).ys[-1]))
         theirs = partial(peers.fdeint_value_and_slope, 2**12)  # whose error is the larger

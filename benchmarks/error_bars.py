@@ -88,9 +88,9 @@ def _whole_fits(folder: str) -> Iterator[list[str]]:
     hz = np.geomspace(1e4, 1e-2, 61)
     arc = [20, 300, 2e-4, 0.85]
     cell = [2e-7, 0.015, 0.005, 0.4, 0.8, 0.012, 5, 0.77, 300, 0.55]
-    for text, values, target in (
-        ("R0-p(R1,CPE1)", arc, 2),
-        ("L0-R0-p(R1,CPE1)-p(R2,CPE2)-CPE3", cell, 4),
+    for text, values in (
+        ("R0-p(R1,CPE1)", arc),
+        ("L0-R0-p(R1,CPE1)-p(R2,CPE2)-CPE3", cell),
     ):
         circuit, path = jfde.network(text), str(Path(folder, "spectrum.csv"))
         z = np.asarray(circuit(dict(zip(circuit.names, values, strict=True)))(2j * np.pi * hz))

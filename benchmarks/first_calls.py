@@ -79,12 +79,12 @@ def _first_calls() -> Iterator[list[str]]:
     for (name, kind), own in seconds.items():
         if name[0] == "`" and (theirs := seconds.get(("Diffrax", kind))):
             work = f"First {'jitted ' * (kind != 'solve')}{kind}, {name} against Diffrax"
-            yield _ratio(work, own, theirs, 0.75 if kind == "solve" else 0.6)
+            yield _ratio(work, own, theirs)
     work = "First `IMEX(1)` call with `rtol=1e-6`, against a first solve"
-    yield _ratio(work, seconds["ladder", "solve"], seconds["`IMEX(1)`", "solve"], 4)
+    yield _ratio(work, seconds["ladder", "solve"], seconds["`IMEX(1)`", "solve"])
 
 
-def _ratio(work: str, ours: float, theirs: float, target: float) -> list[str]:
+def _ratio(work: str, ours: float, theirs: float) -> list[str]:
     return figure(work, ours / theirs, f"{duration(ours)} against {duration(theirs)}")
 
 
@@ -123,7 +123,7 @@ def _whole_processes() -> Iterator[list[str]]:
         *ours, peer = np.min([[seconds for seconds, _ in each] for each in rounds], axis=0)
         for name, own in zip(("`Radau()`", "`IMEX(1)`"), ours, strict=True):
             yield _ratio(
-                f"Whole process, oscillator to {goal:.0e}, {name} against pycaputo", own, peer, 1
+                f"Whole process, oscillator to {goal:.0e}, {name} against pycaputo", own, peer
             )
 
 
@@ -139,19 +139,19 @@ def _command_line() -> Iterator[list[str]]:
                 header="time,modulus",
             )
         works = {
-            "`jfde fit` on 76 rows, first run": (["-m", "jfde", "fit", paths[0]], 2.5),
-            "`jfde fit` on 90 rows, second run": (["-m", "jfde", "fit", paths[1]], 1.7),
-            "`jfde fit --model best`": (["-m", "jfde", "fit", paths[0], "--model", "best"], 2.5),
-            "`jfde --help`": (["-m", "jfde", "--help"], 0.2),
+            "`jfde fit` on 76 rows, first run": ["-m", "jfde", "fit", paths[0]],
+            "`jfde fit` on 90 rows, second run": ["-m", "jfde", "fit", paths[1]],
+            "`jfde fit --model best`": ["-m", "jfde", "fit", paths[0], "--model", "best"],
+            "`jfde --help`": ["-m", "jfde", "--help"],
         }
-        for work, (arguments, target) in works.items():
+        for work, arguments in works.items():
             base, (seconds, out) = (
                 in_process("-c", "import jax, scipy.optimize")[0],
                 in_process(*arguments),
             )
             if "fit" in arguments:
                 checked(float(out.split("alpha = ")[1].split()[0]), 0.377, 0.02)
-            yield _ratio(f"{work}, against importing JAX and SciPy", seconds, base, target)
+            yield _ratio(f"{work}, against importing JAX and SciPy", seconds, base)
 
 
 def tables() -> Iterator[str]:

@@ -84,7 +84,7 @@ def _program_bytes(steps: int) -> int:
 
 
 def _rows() -> Iterator[list[str]]:
-    for work, (_, _, gigabytes) in WORK.items():
+    for work in WORK:
         seconds, peak = json.loads(in_process("-m", __spec__.name, work)[1])
         yield figure(f"{work}, GB", peak, f"first call {duration(seconds)}")
     ratio = _program_bytes(10**6) / _program_bytes(10**5)

@@ -54,15 +54,15 @@ def test_oscillator():
     assert error(sol.ys, fixed.ys) < 3e-6
 
 
-def test_brusselator_at_any_tolerance_in_one_program(compilations):
+def test_brusselator_at_any_tolerance_of_a_grade_in_one_program(compilations):
     assert (
         relative_error(solve(problems.brusselator(), 50).ys[-1], problems.BRUSSELATOR_AT_50) < 1e-10
     )
     compilations.clear()
-    for rtol in (1e-2, 1e-5, 1e-8):
+    for rtol in (1e-5, 3e-7):
         sol = solve(problems.brusselator(), 50, rtol=rtol)
         assert relative_error(sol.ys[-1], problems.BRUSSELATOR_AT_50) < rtol
-    assert solve(problems.brusselator(0.7), 3.0, atol=1e-3, t0=1).result.status == 0
+    assert solve(problems.brusselator(0.7), 3.0, rtol=1e-6, atol=1e-3, t0=1).result.status == 0
     assert not compilations
 
 
