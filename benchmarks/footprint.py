@@ -68,12 +68,12 @@ def _adjoint(size: int) -> None:
 
 
 WORK = {
-    "A solve of 2^20 steps": (_solve, 2**20, 1),
-    "Its gradient": (_gradient, 2**20, 2),
-    "4,096 modes by 4,096 steps": (_spectral, 4096, 2),
-    "Dense 500 x 500 by 4,096 steps": (_dense, 500, 2),
-    "`Radau()` on Allen-Cahn with 4,096 modes, to 1e-6": (_allen_cahn, 4096, 1),
-    "`Radau()`, a gradient in 1,000 initial values": (_adjoint, 1000, 2),
+    "A solve of 2^20 steps": (_solve, 2**20),
+    "Its gradient": (_gradient, 2**20),
+    "4,096 modes by 4,096 steps": (_spectral, 4096),
+    "Dense 500 x 500 by 4,096 steps": (_dense, 500),
+    "`Radau()` on Allen-Cahn with 4,096 modes, to 1e-6": (_allen_cahn, 4096),
+    "`Radau()`, a gradient in 1,000 initial values": (_adjoint, 1000),
 }
 
 
@@ -104,4 +104,4 @@ def _peak_gigabytes() -> float:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(json.dumps([once(partial(*WORK[sys.argv[1]][:2]))[0], _peak_gigabytes()]))
+    print(json.dumps([once(partial(*WORK[sys.argv[1]]))[0], _peak_gigabytes()]))

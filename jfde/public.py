@@ -3,6 +3,7 @@
 import jfde.stability as stability
 from jfde.analysis.calculus import derivative, integral
 from jfde.analysis.convergence import convergence_study
+from jfde.analysis.lyapunov import lyapunov
 from jfde.analysis.network import network
 from jfde.analysis.special import mittag_leffler
 from jfde.analysis.transfer import TransferFunction, s
@@ -19,13 +20,16 @@ from jfde.fitting.result import FitResult
 from jfde.imex.engines.options import March, Picard
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.scheme.methods import FAMM, IMEX
+from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.method import Radau
+from jfde.solving.continuation import load, start
 from jfde.solving.solve import solve
 from jfde.solving.sweep import sweep
 
 __all__ = [
     "FAMM",
     "IMEX",
+    "Checkpoint",
     "Corrections",
     "Event",
     "FitResult",
@@ -43,11 +47,14 @@ __all__ = [
     "derivative",
     "fit",
     "integral",
+    "load",
+    "lyapunov",
     "mittag_leffler",
     "multiterm",
     "network",
     "s",
     "solve",
     "stability",
+    "start",
     "sweep",
 ]

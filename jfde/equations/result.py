@@ -42,6 +42,8 @@ class Status(enum.IntEnum):
     INCONSISTENT_START = 20
     HIGHER_INDEX = 21
     SINGULAR_MASS = 22
+    BACK_IN_TIME = 23
+    PAST_HORIZON = 24
 
 
 _MESSAGES = {
@@ -99,7 +101,8 @@ _MESSAGES = {
     Status.ACCURACY_LOST: (
         "Accuracy is lost at t = {t}: from there, solves at the tightest settings disagree by more "
         "than the tolerance. The problem is chaotic or ill-conditioned. Use a smaller t1 or a "
-        "looser rtol or atol, or jfde.Radau(check=False) to control each step's error only."
+        "looser rtol or atol, or jfde.Radau(check=False) to control each step's error only. "
+        "For a run in pieces, pass those to jfde.start."
     ),
     Status.TOLERANCE_TOO_TIGHT: (
         "At t = {t} the tolerance is below the rounding error of the solution. Loosen rtol or "
@@ -143,6 +146,14 @@ _MESSAGES = {
         "At t = {t} the constraints of the singular mass matrix do not determine their unknowns: "
         "the index is above 1, or their Jacobian is singular at y0. Differentiate or eliminate "
         "such constraints. In a large system, check also that sparsity covers them."
+    ),
+    Status.BACK_IN_TIME: (
+        "t1 is not later than the checkpoint at t = {t}. A run cannot go back in time: resume an "
+        "earlier checkpoint."
+    ),
+    Status.PAST_HORIZON: (
+        "The piece from t = {t} ends past the horizon, beyond which the memory does not reach. "
+        "Begin the run with a later horizon in jfde.start."
     ),
     Status.SINGULAR_MASS: (
         "The mass matrix is singular, which fixed steps cannot solve. Use method=jfde.Radau()."

@@ -35,6 +35,7 @@ class Solution(eqx.Module):
             `windows`; the uniform `steps`; all `nodes`; and with a tolerance, `error_estimate`.
             For `Radau`, `steps` are the accepted ones, and there are no windows.
         event_times: the times at which events fired, in order, padded with NaN.
+        checkpoint: the one at the end of a solve with `resume`, and otherwise None.
     """
 
     ts: Array
@@ -43,6 +44,7 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     event_times: Array
     _trajectory: Trajectory = eqx.field(repr=False)
+    checkpoint: Any = None
 
     @property
     def success(self) -> Array:

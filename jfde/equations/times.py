@@ -21,20 +21,23 @@ class Times(NamedTuple):
 
 
 def checked_times(t0: Any, t1: Any, ts: Any) -> Times:
-    t0 = inputs.real_scalar("t0", t0)
+    name = "t1" if t1 is not None else "The last of ts"
+    t0, (t1, ts) = inputs.real_scalar("t0", t0), checked_end(t1, ts)
+    if not inputs.is_traced((t0, t1)) and t1 <= t0:
+        raise ValueError(f"{name} must be greater than t0, but {t1} <= {t0}.")
+    if ts is not None:
+        check_inside("ts", ts, t0, t1)
+    return Times(t0, t1, ts)
+
+
+def checked_end(t1: Any, ts: Any) -> tuple[inputs.Numbers, Any]:
     if ts is not None:
         ts = inputs.real_array("ts", ts)
         if ts.ndim != 1 or not ts.size:
             raise ValueError(f"ts must be a non-empty list of times, not of shape {ts.shape}.")
     if t1 is None and ts is None:
         raise ValueError("t1 is missing. Pass the final time t1, or the output times ts.")
-    name = "t1" if t1 is not None else "The last of ts"
-    t1 = inputs.real_scalar("t1", ts.max() if t1 is None else t1, _NOT_A_SPAN)
-    if not inputs.is_traced((t0, t1)) and t1 <= t0:
-        raise ValueError(f"{name} must be greater than t0, but {t1} <= {t0}.")
-    if ts is not None:
-        check_inside("ts", ts, t0, t1)
-    return Times(t0, t1, ts)
+    return inputs.real_scalar("t1", ts.max() if t1 is None else t1, _NOT_A_SPAN), ts
 
 
 def check_inside(name: str, ts: inputs.Numbers, t0: inputs.Numbers, t1: inputs.Numbers) -> None:

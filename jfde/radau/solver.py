@@ -16,13 +16,16 @@ from jfde.equations.result import Remedy, Result, Status
 from jfde.equations.solution import Solution, Trajectory
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times, earliest_output
+from jfde.radau.continuation.pieces import end_of_piece, refusal_of_piece
 from jfde.radau.method import Settings
 from jfde.radau.scheme.constraints import checked_start
 from jfde.radau.scheme.dense_output import DenseOutput, clipped
 from jfde.radau.scheme.discretisation import LARGE, Discretisation
 from jfde.radau.scheme.dynamics import Dynamics, Inputs, StateMap
+from jfde.radau.scheme.runs import Runs
 from jfde.radau.sensitivity.rules import integrate
 from jfde.support import inputs, memory
+from jfde.support.batching import when
 from jfde.support.precision import roundoff
 from jfde.support.progress import Monitor
 from jfde.tracing.programs import compiled
@@ -44,6 +47,8 @@ class Solver(eqx.Module):
     max_steps: int = eqx.field(static=True)
     max_bytes: float = eqx.field(static=True)
     monitor: Monitor = eqx.field(static=True)
+    runs: Runs | None = None  # to go on from
+    scheme: Discretisation | None = eqx.field(static=True, default=None)  # theirs
 
     def __call__(
         self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
@@ -61,12 +66,12 @@ class Solver(eqx.Module):
         self, settings: Settings, problem: Snapshot, times: Times, intervals: int = 0
     ) -> Solution:
         limit, intervals = np.int32(min(self.max_steps, 2**30)), intervals * (times.ts is None)
-        ts, ys, result, stats, firings, kept = _solve(
-            settings, problem, times, intervals, self.tolerance, limit
+        *fields, (t0, t1, dense), end = _solve(
+            settings, problem, times, intervals, self.tolerance, limit, self.runs
         )
-        t0, t1, dense = kept
+        ts, ys, result, stats, firings = fields
         return Solution(
-            ts, ys, result, stats, firings, _Steps(t0, t1, result, dense, problem, self)
+            ts, ys, result, stats, firings, _Steps(t0, t1, result, dense, problem, self), end
         )
 
     def settings(
@@ -76,27 +81,33 @@ class Solver(eqx.Module):
         intervals: int = DEFAULT_OUTPUTS,
         finest: bool = False,
     ) -> Settings:
-        problem.schedule.check_start(times.t0)
-        earliest = earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS)
-        scheme = Discretisation.for_tolerance(problem, earliest, self.tolerance)
-        if finest:
-            scheme = Discretisation.finest(problem, earliest)
-        elif times.ts is not None or intervals <= DEFAULT_OUTPUTS:
-            scheme = scheme.lean(problem, times, self.tolerance)
+        problem.schedule.check_start(times.t0 if self.runs is None else self.runs.origin)
+        scheme = self.scheme or self._scheme(problem, times, intervals, finest)
         outputs = intervals + 1 if times.ts is None else len(times.ts)
         size = problem.unknowns * problem.field.layout.dtype.itemsize
         self._check_memory(size, outputs, scheme)
         row, schedule = (scheme.stages + 1) * size, problem.schedule
-        kept = min(_KEPT_BYTES // row, _KEPT_STEPS) * (problem.unknowns <= LARGE)
+        kept = min(_KEPT_BYTES // row, _KEPT_STEPS) * (
+            problem.unknowns <= LARGE and self.runs is None
+        )
         firings = sum(len(times) for times, _ in schedule.timed)
         stops = firings + sum(map(len, schedule.jumps))
-        room = min(self.max_bytes, 2**40) / memory.MAX_BYTES
-        remembered = (
-            int(min(room * (4096 + 64 * stops), room * 2**28 / row) + 16) if problem.lag else 0
-        )
+        remembered = steps_for_delays(stops, row, self.max_bytes) if problem.lag else 0
+        if self.runs is not None and self.runs.notes.step_times is not None:
+            remembered = self.runs.notes.step_times.shape[-2] - 1
         firings += max(min(self.max_steps, 2**30) // 256, 256) if schedule.watched else 0
         has_ts = times.ts is not None
         return Settings(self.check, scheme, kept, remembered, firings, has_ts, self.monitor)
+
+    def _scheme(
+        self, problem: Snapshot, times: Times, intervals: int, finest: bool
+    ) -> Discretisation:
+        earliest = earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS)
+        if finest:
+            return Discretisation.finest(problem, earliest)
+        scheme = Discretisation.for_tolerance(problem, earliest, self.tolerance)
+        is_foreseen = times.ts is not None or intervals <= DEFAULT_OUTPUTS
+        return scheme.lean(problem, times, self.tolerance) if is_foreseen else scheme
 
     def _check_memory(self, size: int, outputs: int, scheme: Discretisation) -> None:
         """`size` is that of the state, in bytes."""
@@ -106,6 +117,12 @@ class Solver(eqx.Module):
         memory.check(
             own + size * _OUTPUT_COPIES * outputs, self.max_bytes, "So many outputs", remedy
         )
+
+
+def steps_for_delays(stops: int, row: int, max_bytes: float) -> int:
+    """How many to keep, if each takes `row` bytes."""
+    room = min(max_bytes, 2**40) / memory.MAX_BYTES
+    return int(min(room * (4096 + 64 * stops), room * 2**28 / row) + 16)
 
 
 def _has_failed_for_scales(result: Result) -> bool:
@@ -121,8 +138,9 @@ def _solve(
     intervals: int,
     tolerance: Tolerance,
     max_steps: Any,
+    runs: Runs | None,
 ) -> tuple[Any, ...]:
-    """The fields of a `Solution`, the last of them still in parts."""
+    """The fields of a `Solution`, the last two still in parts."""
     t0, t1, ts = times
     if ts is None:
         ts, order = jnp.linspace(t0, t1, intervals + 1), None
@@ -131,10 +149,11 @@ def _solve(
     slack = 4 * roundoff() * (abs(t0) + abs(t1))
     inside = (ts >= t0 - slack) & (ts <= t1 + slack)
     rising = clipped(ts if order is None else ts[order], t0, t1)
-    task = Inputs(problem, t0, t1, rising, tolerance, max_steps)
+    task = Inputs(problem, t0, t1, rising, tolerance, max_steps, runs)
     task = jax.tree.map(jnp.asarray, task)
     refusal, start = _refusal(settings, task, jnp.all(inside))
-    (ys, ends), report = integrate(settings, task._replace(max_steps=max_steps * (refusal == 0)))
+    task = task._replace(max_steps=max_steps * (refusal == 0))
+    (ys, (ends, left)), (report, notes) = integrate(settings, task)
     known = jnp.where(refusal == 0, report.known, 0)
     # Added and not selected, so that the derivative of a lost value is lost too.
     is_known = (np.arange(len(ts)) < known)[:, None]
@@ -147,19 +166,24 @@ def _solve(
     layout = problem.field.layout
     states = layout.unravel(StateMap(layout, 1).flat(ys))
     result = Result(code, ends[-1], True, start)
-    return ts, states, result, _stats(report, settings), ends[:-1], (t0, t1, report.dense)
+    end = None if runs is None else end_of_piece(task, result, left, notes)
+    return ts, states, result, _stats(report, settings), ends[:-1], (t0, t1, report.dense), end
 
 
 def _refusal(settings: Settings, task: Inputs, is_inside: Array) -> tuple[Array, Remedy | None]:
     """A `Status` if the solve must not start, and the values that would let it."""
     code = jnp.where(is_inside, 0, Status.INVALID_INPUT)
+    if task.runs is not None:
+        own = refusal_of_piece(task)
+        code = jnp.where(own == 0, code, own)
     if task.problem.terms.mass is None:
         return code, None
     dynamics = Dynamics(settings, lax.stop_gradient(task))
-    own, consistent = checked_start(dynamics)
+    is_first = (code == 0) & dynamics.valid & (dynamics.t0 == dynamics.origin)
+    own, consistent = when(is_first, lambda: checked_start(dynamics), (jnp.int32(0), dynamics.u0))
     given, consistent = (dynamics.state_map.heads(u) for u in (dynamics.u0, consistent))
     remedy = Remedy.of(dynamics.state_map.layout, given, consistent)
-    return jnp.where(is_inside & dynamics.valid, own, code), remedy
+    return jnp.where(is_first, own, code), remedy
 
 
 def _stats(report: Any, settings: Settings) -> dict[str, Array]:

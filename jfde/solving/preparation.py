@@ -73,7 +73,6 @@ def _pattern(problem: Snapshot, span: tuple[Any, Any]) -> Sparsity | None:
     marks = [x if x.dtype.kind in "biu" else x != 0 for x in leaves if isinstance(x, np.ndarray)]
     key = (
         structure,
-        field.uses_time and times.tobytes(),
         *(zlib.crc32(x.tobytes()) for x in marks),
     )
     with _lock:

@@ -5,17 +5,19 @@ from typing import Any, Literal
 from jfde.equations.accuracy import checked_tolerance
 from jfde.equations.raising import raise_on_failure
 from jfde.equations.solution import Solution
-from jfde.equations.system import Equation, check_equation
-from jfde.equations.times import checked_times
+from jfde.equations.system import Equation, Snapshot, check_equation
+from jfde.equations.times import Times, checked_times
 from jfde.imex import request
 from jfde.imex.engines.options import Engine
 from jfde.imex.scheme.corrections import Corrections
 from jfde.imex.solver import solve_fixed
 from jfde.linalg import superlu
 from jfde.linalg.jacobians import DENSE_SIZE
+from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.method import Radau
 from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
 from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method, prefers_adaptive
+from jfde.solving.continuation import checked_piece, resumed
 from jfde.solving.preparation import prepared
 from jfde.support import inputs, memory
 from jfde.support.interrupts import interruptible
@@ -38,6 +40,7 @@ def solve(
     method: AnyMethod | None = None,
     corrections: Corrections | Literal["auto"] | None = "auto",
     engine: Engine | Literal["auto"] = "auto",
+    resume: Checkpoint | None = None,
     throw: bool = True,
     progress: bool = False,
     max_steps: int = 2**22,
@@ -61,6 +64,8 @@ def solve(
         corrections: "auto" grades the first steps towards t0. `Corrections(...)` or None give
             the paper's scheme on the uniform grid.
         engine: "auto", `Picard(...)` or `March()`. It changes the time taken, not the answer.
+        resume: a checkpoint to go on from, in place of `t0` and `y0`. Without `ts` or `steps`, the
+            output is the end alone.
         throw: whether a failure raises, or is only recorded in the solution's `result`.
         progress: show a progress bar on standard error.
         max_steps: the most steps that a tolerance may take.
@@ -68,18 +73,21 @@ def solve(
     """
     check_precision()
     check_equation(problem)
-    times, snapshot = checked_times(t0, t1, ts), problem.snapshot()
-    steps = None if steps is None else inputs.count("steps", steps)
+    snapshot, steps = problem.snapshot(), None if steps is None else inputs.count("steps", steps)
     has_tolerance = rtol is not None or atol is not None
-    has_resolution = has_tolerance or steps is not None or ts is not None
     powers, chosen = request.checked_corrections(corrections), request.checked_engine(engine)
     is_paper = powers is not None or not isinstance(engine, str)
-    if steps is None and has_tolerance and not is_paper:
-        # A fixed-step method searches for its steps, which it cannot do while being traced.
-        has_resolution = not (is_staging() or is_traced((snapshot, times, rtol, atol)))
-    if steps is None and not is_paper and prefers_adaptive(snapshot):
-        has_resolution = False
-    method = chosen_method(method, snapshot, has_resolution)
+    if resume is None:
+        times = checked_times(t0, t1, ts)
+        is_fixed = _suits_fixed_steps(snapshot, times, steps, (rtol, atol), is_paper)
+        method = chosen_method(method, snapshot, is_fixed)
+    else:
+        unwanted = {
+            "t0": is_traced(t0) or t0 != 0,
+            "rtol": rtol is not None,
+            "atol": atol is not None,
+        }
+        method, times = checked_piece(resume, snapshot, method, Times(t0, t1, ts), **unwanted)
     snapshot = prepared(snapshot, problem.args, method, times[:2])
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
     may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
@@ -93,7 +101,10 @@ def solve(
             solver = Solver(
                 method.check, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor
             )
-            solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
+            if resume is None:
+                solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
+            else:
+                solution = resumed(resume, solver, snapshot, times, steps)
         else:
             asked = request.Request(snapshot, times, method, powers, chosen, monitor, max_bytes)
             tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
@@ -103,3 +114,16 @@ def solve(
         if throw:
             raise_on_failure(solution.result)
     return solution
+
+
+def _suits_fixed_steps(
+    problem: Snapshot, times: Times, steps: int | None, tolerance: tuple[Any, Any], is_paper: bool
+) -> bool:
+    has_tolerance = any(part is not None for part in tolerance)
+    if steps is not None or is_paper:
+        return has_tolerance or steps is not None or times.ts is not None
+    if prefers_adaptive(problem):
+        return False
+    # A fixed-step method searches for its steps, which it cannot do while being traced.
+    is_searchable = not (is_staging() or is_traced((problem, times, tolerance)))
+    return is_searchable if has_tolerance else times.ts is not None

@@ -158,3 +158,17 @@ def stability_regions(
         axes.grid(linewidth=0.3)
     figure.suptitle(title)
     return _finish(figure, path)
+
+
+def exponents(ts: Any, history: Any, stderr: Any, path: Path | None) -> "Figure":
+    """The course of each Lyapunov exponent, with a band of two standard errors round its last."""
+    figure, axes = pyplot().subplots(layout="constrained")
+    for course, error in zip(history.T, stderr, strict=True):
+        (line,) = axes.plot(ts, course, label=f"{course[-1]:.3g} \u00b1 {error:.1g}")
+        axes.axhspan(
+            course[-1] - 2 * error, course[-1] + 2 * error, color=line.get_color(), alpha=0.2
+        )
+    axes.set(xlabel="t", ylabel="Lyapunov exponent")
+    if len(stderr) <= _MOST_LABELS:
+        axes.legend()
+    return _finish(figure, path)

@@ -69,7 +69,9 @@ class Defects(NamedTuple):
         if not sources:
             return top_coefficient(self.increments)
         source = scale * jnp.where(is_late, sum(sources), 0)
-        missed = jnp.maximum(inverse.response(source), jnp.where(inverse.is_poor, source, 0)[-1])
+        missed = jnp.maximum(
+            inverse.response(source), jnp.where(inverse.quality.is_poor, source, 0)[-1]
+        )
         return top_coefficient(self.increments) + missed
 
     def noise(self, scale: Array, inverse: IterationMatrix) -> Array | None:
@@ -78,7 +80,7 @@ class Defects(NamedTuple):
         if self.jitter is None:
             return None
         source = scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)
-        most = jnp.where(inverse.is_poor, abs(source[-1]), jnp.inf)
+        most = jnp.where(inverse.quality.is_poor, abs(source[-1]), jnp.inf)
         return jnp.minimum(inverse.response(source), most)
 
 

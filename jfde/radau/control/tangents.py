@@ -46,7 +46,7 @@ def allowed_in_tangents(
     dynamics: Dynamics, sizes: Array, own: Magnitudes, values: Magnitudes, elapsed: Array
 ) -> tuple[Array, Array]:
     """The error that the tolerance allows in tangents of these sizes, and that rounding leaves."""
-    mean = own.area / elapsed
+    mean = own.area / jnp.maximum(elapsed - (dynamics.t0 - dynamics.origin), dynamics.shortest)
     counted = jnp.maximum(sizes, jnp.where(own.crossed, mean, _DECAY * mean))
     # atol is meant for y, and must not swallow a tangent that is far smaller.
     share = jnp.minimum(jnp.maximum(sizes, mean) / jnp.maximum(values.peak, 1), 1)

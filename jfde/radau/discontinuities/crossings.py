@@ -30,26 +30,23 @@ def first_crossing(
 ) -> Crossing:
     """`armed` says that the condition has been below zero since it last fired."""
 
-    def condition(t: Array, u: Array) -> Array:
-        return when(t, state_map.state(u))
-
     def level(x: Array) -> Array:
-        return condition(
-            polynomial.anchor + (polynomial.offset + x * polynomial.length),
-            polynomial.at_fraction(x),
-        )
+        t = polynomial.anchor + (polynomial.offset + x * polynomial.length)
+        return when(t, state_map.state(polynomial.at_fraction(x)))
 
-    fixed_when, fixed = lax.stop_gradient((when, polynomial))
-    point = (fixed.anchor + fixed.offset, fixed.start)
-    # Irregular signs keep the terms of a difference from cancelling.
-    wiggle = (point[0], point[1] * irregular(point[1].shape))
-    noise = (
-        32
-        * roundoff()
-        * abs(jax.jvp(lambda t, u: fixed_when(t, state_map.state(u)), point, wiggle)[1])
-    )
-    noise = jnp.nan_to_num(noise, posinf=0)
+    noise = level_and_noise(
+        when, state_map, polynomial.anchor + polynomial.offset, polynomial.start
+    )[1]
     return Crossing(first_root(level, armed, noise), level, noise)
+
+
+def level_and_noise(when: Reading, state_map: StateMap, t: Array, u: Array) -> tuple[Array, Array]:
+    """The condition, and its rounding error."""
+    when, t, u = lax.stop_gradient((when, t, u))
+    # Irregular signs keep the terms of a difference from cancelling.
+    wiggle = (t, u * irregular(u.shape))
+    level, change = jax.jvp(lambda t, u: when(t, state_map.state(u)), (t, u), wiggle)
+    return level, jnp.nan_to_num(32 * roundoff() * abs(change), posinf=0)
 
 
 def first_root(level: Callable[[Array], Array], armed: Array, noise: Array) -> Array:

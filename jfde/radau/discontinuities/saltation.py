@@ -38,7 +38,8 @@ class Seam(NamedTuple):
     @classmethod
     def start(cls, dynamics: Dynamics) -> "Seam":
         zeros, count = jnp.zeros_like(dynamics.u0), dynamics.branches.size
-        return cls(dynamics.t0, zeros, jnp.zeros(count), zeros, zeros)
+        before = dynamics.t0 - margin(dynamics, dynamics.t0) * (dynamics.t0 > dynamics.origin)
+        return cls(before, zeros, jnp.zeros(count), zeros, zeros)
 
     def with_integral(self, polynomial: Polynomial) -> Polynomial:
         """The polynomial of a step, widened by that of its integral."""
@@ -125,7 +126,7 @@ def echoes(
     values = look_back(dynamics, past, lags)[0]
     ends = lags[np.array([0, 1, -1])]
     integrals = past.at(ends.ravel())[0][:, len(u) :].reshape(3, -1, len(u))
-    since = (ends - dynamics.t0)[..., None]
+    since = (ends - dynamics.origin)[..., None]
     integrals = jnp.where(since > 0, integrals, since * dynamics.u0)
     is_solved = (since[0] >= -4 * margin(dynamics, times[0])) & (since[2] > 0)
     before, after = lax.stop_gradient(values[:2])

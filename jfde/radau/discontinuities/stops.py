@@ -47,7 +47,9 @@ class BreakingPoints(NamedTuple):
 def margin(dynamics: Dynamics, t: Array) -> Array:
     """How far from a stop f is read, so that rounding cannot put it on the wrong side."""
     reach = (
-        0 if dynamics.delays is None else jnp.where(t > dynamics.t0, jnp.max(dynamics.delays), 0)
+        0
+        if dynamics.delays is None
+        else jnp.where(t > dynamics.origin, jnp.max(dynamics.delays), 0)
     )
     return lax.stop_gradient(4 * roundoff() * (abs(t) + reach))
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.linalg.krylov import gmres
-from jfde.linalg.vectors import Map, irregular
+from jfde.linalg.vectors import Map
 from jfde.numerics.perturbation import split_perturbed
-from jfde.radau.newton.matrix import POOR, Factored, IterationMatrix
+from jfde.radau.newton.matrix import Factored, IterationMatrix
+from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.stages import Stages
 from jfde.support.batching import when
 from jfde.support.precision import roundoff
@@ -20,8 +21,6 @@ from jfde.tracing.context import standard_arithmetic
 _ITERATIONS = 12  # after which a shorter step is the better remedy
 _MOST_ITERATIONS = 100  # where it has not been
 _SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
-_KRYLOV_TOLERANCE = 1e-4
-_LOOSE_KRYLOV_TOLERANCE = 1e-2  # with an inverse that is not poor
 
 
 class NewtonState(NamedTuple):
@@ -32,7 +31,7 @@ class NewtonState(NamedTuple):
     renews: Array  # whether the next turn sets up again
     is_fresh: Array  # whether this step has done so
     accelerates: Array  # by GMRES
-    gain: Array  # of a plain correction, where J may be incomplete
+    quality: Quality
     turns: Array
     converged: Array
     finite: Array  # whether f was so at every point near the start
@@ -62,17 +61,18 @@ def solve_stages(
 
     def unfinished(state: NewtonState) -> Array:
         limit = jnp.where(stubborn, _MOST_ITERATIONS, _ITERATIONS * (1 + solver.keeps_factors))
-        return ~state.converged & (state.turns < limit) & ~jnp.isnan(state.size)
+        is_hopeful = (state.quality.tolerance > 0) & ~jnp.isnan(state.size)
+        return ~state.converged & (state.turns < limit) & is_hopeful
 
-    size, gain, turns = jnp.array(jnp.inf), jnp.zeros(()), jnp.int32(0)
-    first = NewtonState(guess, 0 * guess, size, factored, renews, no, no, gain, turns, ~wanted, yes)
+    size, quality, turns = jnp.array(jnp.inf), Quality.exact(), jnp.int32(0)
+    first = NewtonState(
+        guess, 0 * guess, size, factored, renews, no, no, quality, turns, ~wanted, yes
+    )
     turn = functools.partial(_turn, stages, allowed, stubborn, unfinished)
     end = lax.while_loop(unfinished, turn, first)
-    inverse = stages.inverse(end.factored, end.gain)
-    is_sound = yes
-    if not solver.is_dense:
-        is_sound = when(inverse.is_poor, lambda: _recovers(stages, inverse, end.base), yes)
-    too_stiff = ~is_sound | (~end.converged & (end.gain > 30))
+    is_sound = end.quality.tolerance > 0
+    too_stiff = ~is_sound | (~end.converged & (end.quality.gain > 30))
+    inverse = stages.inverse(end.factored, end.quality)
     return Root(end.base + end.step, inverse, end.converged & is_sound, end.finite, too_stiff)
 
 
@@ -110,7 +110,7 @@ def _correction(
 ) -> tuple[NewtonState, Array]:
     factored = when(old.renews, lambda: stages.set_up(x, old.factored, old.renews), old.factored)
     new = old._replace(factored=factored, is_fresh=old.is_fresh | old.renews)
-    inverse = stages.inverse(factored, old.gain)
+    inverse = stages.inverse(factored, old.quality)
     plain = inverse(residual)
     if inverse.solver.is_dense:
         return new, -plain
@@ -118,43 +118,20 @@ def _correction(
     def matvec(change: Array) -> Array:
         return jax.jvp(stages.residual, (x,), (change,))[1]
 
-    gain = when(old.renews | (old.turns == 0), lambda: _gain(matvec, inverse, x), old.gain)
-    new = new._replace(gain=gain, accelerates=old.accelerates | (gain > POOR))
-    return new, -when(
-        new.accelerates, lambda: _accelerated(matvec, stages.inverse(factored, gain), plain), plain
-    )
+    def measured() -> Quality:
+        return Quality.of(lambda change: inverse(matvec(change)), x, inverse.solver.restart)
 
-
-def _stirred(like: Array) -> Array:
-    """An error of size one that is smooth at the first stage, and rough at the last. Its tie
-    to `like` has it sharded alike."""
-    share = np.linspace(0, 1, len(like))[:, None]
-    return (1 - share) + share * jnp.sign(irregular(like.shape[1:])) + 0 * like
-
-
-def _gain(matvec: Map, inverse: Map, like: Array) -> Array:
-    """What a plain correction leaves of a known error. Where that is much, a small correction does
-    not show that the error is small."""
-    error = _stirred(like)
-    return jnp.max(abs(inverse(matvec(error)) - error))
-
-
-def _recovers(stages: Stages, inverse: IterationMatrix, x: Array) -> Array:
-    """Whether GMRES finds a known error, which it cannot where the inverse is blind to a part."""
-
-    def matvec(change: Array) -> Array:
-        return inverse(jax.jvp(stages.residual, (x,), (change,))[1])
-
-    error = _stirred(x)
-    found = gmres(matvec, matvec(error), _KRYLOV_TOLERANCE, inverse.solver.restart)
-    return jnp.max(abs(found - error)) < 0.25
+    quality = when(old.renews | (old.turns == 0), measured, old.quality)
+    inverse = stages.inverse(factored, quality)
+    new = new._replace(quality=quality, accelerates=old.accelerates | quality.is_poor)
+    accelerates = new.accelerates & (quality.tolerance > 0)
+    return new, -when(accelerates, lambda: _accelerated(matvec, inverse, plain), plain)
 
 
 def _accelerated(matvec: Map, inverse: IterationMatrix, preconditioned: Array) -> Array:
     """GMRES's improvement on a plain correction, or that itself where f has an infinite slope."""
-    restart = inverse.solver.restart
-    tolerance = jnp.where(inverse.is_poor, _KRYLOV_TOLERANCE, _LOOSE_KRYLOV_TOLERANCE)
-    improved = gmres(lambda x: inverse(matvec(x)), preconditioned, tolerance, restart)
+    options = (inverse.quality.tolerance, inverse.solver.restart)
+    improved = gmres(lambda x: inverse(matvec(x)), preconditioned, *options)
     return jnp.where(jnp.isfinite(improved), improved, preconditioned)
 
 
@@ -183,7 +160,7 @@ def solve_roughly(inverse: IterationMatrix, accuracy: Array, matvec: Map, right:
     """As `solve_linear`, but where solves are dear, with no last one to confirm the answer."""
     if inverse.solver.is_dense:
         return solve_linear(inverse, accuracy, matvec, right)
-    share = jnp.clip(2 * inverse.gain, accuracy / 2, 1)
+    share = jnp.clip(2 * inverse.quality.gain, accuracy / 2, 1)
     return solve_linear(inverse, accuracy / share, matvec, right, floor=0.1)
 
 
@@ -214,6 +191,6 @@ def solve_linear(
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[1] > accuracy) & (state[2] < _MOST_ITERATIONS // 2)
 
-    start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0), inverse.is_poor)
+    start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0), inverse.quality.is_poor)
     x, size, *_ = lax.while_loop(unfinished, improve, start)
     return jnp.where(size <= jnp.maximum(accuracy, max(roundoff() ** 0.6, tolerable)), x, jnp.nan)

@@ -21,6 +21,7 @@ from jfde.linalg.krylov import LONG_RESTART, SHORT_RESTART
 from jfde.linalg.matrices import Blocks, Matrix, added, common_block
 from jfde.linalg.pencil import Pencil
 from jfde.linalg.vectors import Map
+from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.tableau import Tableau, combine
 from jfde.support.interrupts import heartbeat
@@ -29,7 +30,6 @@ from jfde.tracing.context import zeros_of
 Preconditioner = Callable[[Array, Array, Array], Array]
 """From a shift, a scale and a right side to the solution."""
 
-POOR = 0.8  # the share of an error that a plain correction may leave
 _SAME_SCALE = 0.2  # the relative change of h^alpha up to which factors are kept
 
 
@@ -148,14 +148,9 @@ class IterationMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
     solver: LinearSolver
     factored: Factored
-    gain: Array  # the share of an error that it leaves, where J may be incomplete
+    quality: Quality
     beats: bool = eqx.field(static=True)  # whether a step is too long to wait for a heartbeat
     is_transposed: bool = eqx.field(static=True, default=False)
-
-    @property
-    def is_poor(self) -> Array:
-        """Whether its values mean little without GMRES."""
-        return self.gain > POOR
 
     def transposed(self) -> "IterationMatrix":
         return dataclasses.replace(self, is_transposed=not self.is_transposed)

@@ -31,7 +31,10 @@ def disagreement(dynamics: Dynamics, fine: Values, coarse: Values, known: Array)
     (fine, coarse), flat = lax.stop_gradient((fine, coarse)), dynamics.state_map.flat
     times, counted = dynamics.ts, jnp.arange(len(dynamics.ts)) < known
     seen = _of_outputs(dynamics, fine.magnitudes)
-    allowed = _allowed(dynamics, _sizes(dynamics, fine.ys, counted), seen)
+    sizes = _sizes(dynamics, fine.ys, counted)
+    if dynamics.runs is not None:
+        sizes = jnp.fmax(sizes, _floor_of_piece(lax.stop_gradient(dynamics), fine, seen))
+    allowed = _allowed(dynamics, sizes, seen)
     if dynamics.watched:
         counted &= ~_near_crossings(dynamics, fine.event_times)
     gaps = jnp.where(counted[:, None], abs(flat(fine.ys - coarse.ys)), 0)
@@ -59,6 +62,18 @@ def _sizes(dynamics: Dynamics, ys: Array, counted: Array) -> Array:
     return accuracy.sizes(dynamics.state_map.flat(jnp.where(counted[:, None], ys, jnp.nan)))
 
 
+def _floor_of_piece(dynamics: Dynamics, values: Values, seen: Magnitudes) -> Array:
+    """A piece cannot tell from its outputs which components pass through zero. Those count that
+    have done so, or that will within a quarter of the time so far if they go on as they have."""
+    assert dynamics.runs is not None
+    state_map, elapsed = dynamics.state_map, dynamics.span
+    start, end = (
+        state_map.flat(y) for y in (state_map.heads(dynamics.runs.memory.u[-1]), values.ys[-1])
+    )
+    fall = (abs(start) - abs(end)) * elapsed / 4 / (dynamics.ts[-1] - dynamics.t0)
+    return jnp.where(seen.crossed, seen.area / elapsed, jnp.fmin(fall, seen.area / elapsed))
+
+
 def _allowed(dynamics: Dynamics, sizes: Array, seen: Magnitudes) -> Array:
     rtol, atol = dynamics.tolerance
     # An output that happens to lie on a zero is no more accurate than the values around it.
@@ -83,7 +98,7 @@ def _in_tangents(
     own, seen = (_of_outputs(dynamics, m) for m in (values.tangent_magnitudes, values.magnitudes))
     sizes, elapsed = (
         _sizes(dynamics, fine[0], counted),
-        values.end - dynamics.t0 + dynamics.shortest,
+        values.end - dynamics.origin + dynamics.shortest,
     )
     if dynamics.settings.stops_move:  # what is left of two slopes cannot be as exact as either
         sizes = jnp.maximum(sizes, _CANCELLED * abs(dynamics.state_map.flat(fine[2])))
@@ -115,4 +130,4 @@ def _near_stop(dynamics: Dynamics, values: Values) -> Array:
     slack = 16 * margin(dynamics, dynamics.ts)
     if dynamics.branches.size:
         slack += _time_tolerance(dynamics) / 64
-    return (values.anchors > dynamics.t0) & (dynamics.ts - values.anchors <= slack)
+    return (values.anchors > dynamics.origin) & (dynamics.ts - values.anchors <= slack)

@@ -12,14 +12,15 @@ from jfde.radau.passes.outputs import OutputBuffers, Values
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.driver import repeat_while
-from jfde.radau.stepping.state import RUNNING, LoopState, PassChoice, initial_state
+from jfde.radau.stepping.initial import initial_state
+from jfde.radau.stepping.state import RUNNING, LoopState, PassChoice
 from jfde.radau.stepping.step import step
 from jfde.support.batching import any_member
 from jfde.support.precision import roundoff, strongly_typed
 
 _FIRST, _UNCHECKED = 3.0, 1.0  # the strictness of the first pass, with and without a second
-_TIGHTENING = 12.0  # from one pass to the one that checks it
-_LOOSEST = 1e-3  # relative tolerance of a step; beyond it, the estimates mean little
+TIGHTENING = 12.0  # from one pass to the one that checks it
+LOOSEST = 1e-3  # relative tolerance of a step; beyond it, the estimates mean little
 _MOST_PASSES = 9
 # A coarse pass can fail in these ways where a finer one does not.
 _WORTH_CHECKING = (Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED)
@@ -35,8 +36,17 @@ class PassReport(NamedTuple):
     choice: PassChoice
     dense: DenseOutput
 
+    @classmethod
+    def blank(cls, dynamics: Dynamics, strictness: Array) -> "PassReport":
+        none, dense = jnp.int32(0), OutputBuffers.empty(dynamics).dense
+        return cls(
+            jnp.int32(RUNNING), none, none, jnp.zeros(()), PassChoice(strictness, none), dense
+        )
 
-def _one_pass(dynamics: Dynamics, choice: PassChoice, wanted: Array) -> tuple[Values, PassReport]:
+
+def one_pass(
+    dynamics: Dynamics, choice: PassChoice, wanted: Array
+) -> tuple[Values, PassReport, LoopState]:
     def advance(carry: tuple[LoopState, OutputBuffers]) -> tuple[LoopState, OutputBuffers]:
         old, buffers = carry
         new, output = step(dynamics, old)
@@ -53,13 +63,13 @@ def _one_pass(dynamics: Dynamics, choice: PassChoice, wanted: Array) -> tuple[Va
     )
     stats = state.stats
     report = PassReport(stats.code, stats.written, stats.steps, stats.error, choice, buffers.dense)
-    return buffers.values(dynamics, state), report
+    return buffers.values(dynamics, state), report, state
 
 
 def _report(dynamics: Dynamics, number: Array, before: Array, after: Array) -> None:
     """The first two passes take most of the bar, and each further one half of the rest."""
     if report := dynamics.settings.monitor.report:
-        done = (jnp.stack([before, after]) - dynamics.t0) / dynamics.span
+        done = (jnp.stack([before, after]) - dynamics.t0) / (dynamics.t1 - dynamics.t0)
         if not dynamics.settings.kept:  # a large system spends as many steps on its first moments
             done = (done + jnp.clip(1 + jnp.log2(done) / 20, 0, 1)) / 2
         if dynamics.settings.check:
@@ -82,30 +92,42 @@ def checked_passes(dynamics: Dynamics) -> tuple[Values, PassReport]:
     """One loop body serves all passes, so that the check costs no compilation."""
     fixed = lax.stop_gradient(dynamics)
     rtol = fixed.tolerance.rtol
-    first = jnp.minimum(_FIRST if fixed.settings.check else _UNCHECKED, _LOOSEST / rtol)
+    first = jnp.minimum(_FIRST if fixed.settings.check else _UNCHECKED, LOOSEST / rtol)
     if not fixed.settings.check:
-        return _one_pass(dynamics, PassChoice(first, jnp.int32(0)), jnp.array(True))
+        return one_pass(dynamics, PassChoice(first, jnp.int32(0)), jnp.array(True))[:2]
 
     def again(old: _Refinement) -> _Refinement:
-        values, report = _one_pass(
+        values, report, _ = one_pass(
             dynamics, PassChoice(old.next_strictness, old.passes), old.unfinished
         )
         return _compared(fixed, old, values, report)
 
-    none, dense = jnp.int32(0), OutputBuffers.empty(fixed).dense
-    blank = PassReport(
-        jnp.int32(RUNNING), none, none, jnp.zeros(()), PassChoice(first, none), dense
-    )
+    none, blank = jnp.int32(0), PassReport.blank(fixed, first)
     yes, never = jnp.array(True), jnp.array(jnp.inf)
     start = strongly_typed(_Refinement(Values.blank(fixed), blank, first, none, yes, never, yes))
     values, report, *_, lost, of_values = lax.while_loop(lambda s: s.unfinished, again, start)
+    return or_lost(fixed, values, report, lost, of_values)
+
+
+def or_lost(
+    dynamics: Dynamics, values: Values, report: PassReport, lost: Array, of_values: Array
+) -> tuple[Values, PassReport]:
+    """Fail from the time `lost` on, unless that is infinite."""
     is_lost = (report.code == 0) & jnp.isfinite(lost)
     code = jnp.where(of_values, Status.ACCURACY_LOST, Status.DERIVATIVE_LOST).astype(jnp.int32)
     report = report._replace(
         code=jnp.where(is_lost, code, report.code),
-        known=jnp.where(is_lost, jnp.searchsorted(fixed.ts, lost).astype(jnp.int32), report.known),
+        known=jnp.where(
+            is_lost, jnp.searchsorted(dynamics.ts, lost).astype(jnp.int32), report.known
+        ),
     )
     return values._replace(end=jnp.where(is_lost, lost, values.end)), report
+
+
+def strictest(dynamics: Dynamics, size: Array) -> Array:
+    """The strictness at which a solution of that size is held to its rounding error."""
+    rtol, atol = dynamics.tolerance
+    return 8 * roundoff() / (rtol + atol / jnp.where(size > 0, size, 1))
 
 
 def _compared(
@@ -114,13 +136,12 @@ def _compared(
     known = jnp.minimum(report.known, old.report.known)
     found = disagreement(dynamics, values, old.values, known)
     both = (old.report.code == 0) & (report.code == 0)
-    (rtol, atol), strictness = dynamics.tolerance, report.choice.strictness
-    tightest = 8 * roundoff() / (rtol + atol / jnp.where(found.size > 0, found.size, 1))
+    strictness, tightest = report.choice.strictness, strictest(dynamics, found.size)
     # If this pass cannot be within the tolerance either, checking it would be wasted. After such
     # a leap, the gap says nothing of the pass that followed it.
-    leaps = both & (old.report.choice.strictness < 1.01 * _TIGHTENING * strictness)
-    leap = jnp.where(leaps, jnp.clip(found.excess / 4, _TIGHTENING, 1e4), _TIGHTENING)
-    following = jnp.clip(strictness / leap, _TIGHTENING * tightest, strictness / _TIGHTENING)
+    leaps = both & (old.report.choice.strictness < 1.01 * TIGHTENING * strictness)
+    leap = jnp.where(leaps, jnp.clip(found.excess / 4, TIGHTENING, 1e4), TIGHTENING)
+    following = jnp.clip(strictness / leap, TIGHTENING * tightest, strictness / TIGHTENING)
     can_tighten = (strictness > 1.01 * tightest) & (old.passes < _MOST_PASSES)
     unfinished = jnp.where(
         old.passes == 0,

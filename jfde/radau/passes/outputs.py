@@ -39,11 +39,6 @@ class Values(NamedTuple):
             of_tangents,
         )
 
-    @property
-    def answer(self) -> tuple[Array, Array]:
-        """All that has a derivative: the outputs, and the times of the events and of the end."""
-        return self.ys, jnp.append(self.event_times, self.end)
-
 
 def chunk_size(dynamics: Dynamics) -> int:
     count, most = len(dynamics.ts), max(min(2**14 // len(dynamics.u0), 1024), 1)

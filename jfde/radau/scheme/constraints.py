@@ -67,7 +67,8 @@ def checked_start(dynamics: Dynamics) -> tuple[Array, Array]:
         unfinished, iterate, _Projection(zeros, zeros, zeros, jnp.array(True), jnp.int32(0))
     )
     jump = end.change - end.drift
-    breaks = ~(abs(jump) <= allowed(u0 + jump) + 0.01 * abs(end.drift))
+    doubt = 0.01 * abs(end.drift) + roundoff() ** 0.3 * jnp.max(abs(end.drift))
+    breaks = ~(abs(jump) <= allowed(u0 + jump) + doubt)
     is_readable = jnp.all(jnp.isfinite(residual(zeros)))  # else the first step says what is wrong
     code = jnp.where(jnp.any(breaks), Status.INCONSISTENT_START, 0)
     code = jnp.where(end.is_regular, code, Status.HIGHER_INDEX) * is_readable

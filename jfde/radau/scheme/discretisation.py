@@ -33,7 +33,7 @@ class _Grade(NamedTuple):
 _SMALL_GRADES = (_Grade(1e-4, 5, 1.5, 8), _Grade(1e-7, 7, 2, 10), _Grade(0, 7, 2.5, 10))
 _LARGE_GRADES = (_Grade(1e-4, 4, 1, 6), _Grade(1e-7, 5, 1.5, 8), _Grade(0, 7, 2.5, 10))
 
-_cached_modes = functools.cache(Modes)
+cached_modes = functools.cache(Modes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +54,11 @@ class Discretisation:
     ) -> "Discretisation":
         """`earliest` is the first output, as a fraction of the interval."""
         return _of_grade(_grade(problem, tolerance), _all_octaves(problem, earliest))
+
+    @classmethod
+    def for_horizon(cls, problem: Snapshot, tolerance: Tolerance) -> "Discretisation":
+        """For a run in pieces, whose outputs and forcing are not yet known."""
+        return _of_grade(_grade(problem, tolerance), np.finfo(real_dtype()).nmant + _FULL_DEPTH)
 
     def lean(self, problem: Snapshot, times: Times, tolerance: Tolerance) -> "Discretisation":
         """For a large system without stops, the modes end a tolerance below the first output."""
@@ -77,7 +82,7 @@ def _grade(problem: Snapshot, tolerance: Tolerance) -> _Grade:
 def _of_grade(grade: _Grade, octaves: int) -> Discretisation:
     fastest = octaves + _HEADROOM
     count = math.ceil(fastest * grade.per_octave)
-    modes = _cached_modes(2.0**fastest, count, grade.per_octave, grade.slow)
+    modes = cached_modes(2.0**fastest, count, grade.per_octave, grade.slow)
     return Discretisation(grade.stages, modes, octaves)
 
 

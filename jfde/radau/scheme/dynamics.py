@@ -21,7 +21,9 @@ from jfde.radau.method import Settings
 from jfde.radau.newton.matrix import LinearSolver
 from jfde.radau.newton.preconditioner import UsersPreconditioner
 from jfde.radau.scheme.history import Derivative
+from jfde.radau.scheme.runs import Runs
 from jfde.radau.scheme.tableau import Tableau, radau_iia
+from jfde.support.precision import roundoff
 from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
 from jfde.tracing.staging import Staged
 
@@ -38,6 +40,7 @@ class Inputs(NamedTuple):
     ts: Any  # rising
     tolerance: Tolerance
     max_steps: Array
+    runs: Runs | None = None  # to go on from
 
 
 class StateMap(eqx.Module):
@@ -83,9 +86,11 @@ class Dynamics(eqx.Module):
 
     settings: Settings = eqx.field(static=True)
     state_map: StateMap
-    t0: Array
+    origin: Array  # from which the derivative is taken
+    t0: Array  # later than that if the solve is resumed
     t1: Array
-    span: Array
+    span: Array  # from the origin to t1
+    runs: Runs | None
     ts: Array
     tolerance: Tolerance
     max_steps: Array
@@ -110,11 +115,15 @@ class Dynamics(eqx.Module):
         self.settings, self.state_map = settings, StateMap(system.layout, system.width)
         # The solution does not depend on how far it is followed, only the outputs do.
         self.t1 = t1 = lax.stop_gradient(task.t1)
-        self.t0, self.span, self.ts = task.t0, lax.stop_gradient(t1 - task.t0), task.ts
+        self.t0, self.ts, self.runs = task.t0, task.ts, task.runs
+        self.origin = task.t0 if task.runs is None else task.runs.origin
+        self.span = lax.stop_gradient(t1 - self.origin)
         self.tolerance, self.max_steps = lax.stop_gradient(task.tolerance), task.max_steps
         self.delays, self.history = problem.lag or (None, None)
         self.u0 = as_real(system.u0)
-        self.u0 = self.before_start(task.t0)
+        self.u0 = self.before_start(self.origin)
+        if task.runs is not None and self.delays is None:  # with those, it is the history
+            self.u0 = lax.stop_gradient(task.runs.memory.u[-1])
         self.solver = _linear_solver(problem, system, self.state_map)
         self.order = problem.order
         alpha = self.state_map.spread(system.alpha)[None]
@@ -132,7 +141,7 @@ class Dynamics(eqx.Module):
         self.branches = Decisions.none()
         if settings.differentiated:
             self.branches = decisions_on_state(force, task.t0, *self.at_rest(self.u0))
-        self.stops, self.kinds = _declared(problem, task.t0, t1)
+        self.stops, self.kinds = _declared(task, t1 if task.runs is None else task.t1)
         self.resets = tuple(then for _, then in problem.schedule.timed)
         self.watched = problem.schedule.watched
         self.valid = system.valid & system.is_finite & self._in_range()
@@ -146,8 +155,15 @@ class Dynamics(eqx.Module):
         return radau_iia(self.settings.scheme.stages)
 
     @property
+    def extent(self) -> Array:
+        """The longest time that the modes must hold."""
+        return (
+            self.span if self.runs is None else lax.stop_gradient(self.runs.horizon - self.origin)
+        )
+
+    @property
     def shortest(self) -> Array:
-        return self.span * 2.0**-self.settings.scheme.octaves
+        return self.extent * 2.0**-self.settings.scheme.octaves
 
     @property
     def earliest(self) -> Array:
@@ -207,12 +223,12 @@ class Dynamics(eqx.Module):
 
     def timed_arguments(self, t: Array, *arguments: Array) -> tuple[Array, ...]:
         """Those of `switches` after t, from those of f."""
-        return arguments if self.history is None else (*arguments, t - self.delays <= self.t0)
+        return arguments if self.history is None else (*arguments, t - self.delays <= self.origin)
 
     def _timed(self, force: Any, t: Array, u: Array, *rest: Array) -> Any:
         """Everything that the equation reads of the time."""
         if self.history is not None:
-            given = jax.vmap(self.before_start)(jnp.minimum(t - self.delays, self.t0))
+            given = jax.vmap(self.before_start)(jnp.minimum(t - self.delays, self.origin))
             rest = (jnp.where(rest[1][:, None], given, rest[0]),)
         return force(t, u, *rest), None if self.order is None else self.order(t)
 
@@ -220,7 +236,8 @@ class Dynamics(eqx.Module):
         numbers = (self.span, jnp.max(abs(self.u0)), self.stops, *self.tolerance)
         valid = jnp.all(jnp.isfinite(jnp.hstack(numbers)))
         valid &= (self.span > 0) & (jnp.minimum(*self.tolerance) >= 0) & (sum(self.tolerance) > 0)
-        valid &= ~jnp.any((self.stops < self.t0) & (self.kinds != JUMP))
+        is_late = (self.stops < self.t0) & (self.kinds != JUMP)
+        valid &= ~jnp.any(is_late) | (self.runs is not None)
         return valid if self.delays is None else valid & jnp.all(self.delays > 0)
 
 
@@ -233,10 +250,13 @@ def _linear_solver(problem: Snapshot, system: System, state_map: StateMap) -> Li
     return LinearSolver(lam, mass, sparsity, own, parts * len(system.u0))
 
 
-def _declared(problem: Snapshot, t0: Array, t1: Array) -> tuple[Array, Array]:
+def _declared(task: Inputs, t1: Array) -> tuple[Array, Array]:
     """Events come first among equal times, and each is followed by a plain stop, which outputs
     the state after it. Whatever lies outside the interval is passed over."""
+    problem, t0 = task.problem, task.t0
     timed = [times for times, _ in problem.schedule.timed]
+    if task.runs is not None:
+        timed = _still_due(timed, t0, task.runs)
     plain = [*timed, *problem.schedule.jumps, jnp.stack([t0, t1])]
     counts = [*map(len, timed), sum(map(len, plain))]
     kinds = np.repeat([*range(len(timed)), JUMP], counts).astype(np.int32)
@@ -245,3 +265,20 @@ def _declared(problem: Snapshot, t0: Array, t1: Array) -> tuple[Array, Array]:
         return times, jnp.asarray(kinds)
     order = jnp.argsort(lax.stop_gradient(times), stable=True)
     return times[order], jnp.asarray(kinds)[order]
+
+
+def is_at(times: Array, t: Array) -> Array:
+    """Whether each of `times` is `t`, or lies before it by rounding."""
+    return (times <= t) & (times >= t - 16 * roundoff() * abs(t))
+
+
+def _still_due(timed: list[Array], t0: Array, runs: Runs) -> list[Array]:
+    """The times of events, with those that have fired at t0 put before it."""
+    due, seen = [], jnp.int32(0)
+    for times in timed:
+        now = is_at(times, t0)
+        has_fired = now & (seen + jnp.cumsum(now) <= runs.fired)
+        earlier = jnp.where(has_fired, t0 - (runs.horizon - runs.origin), t0)
+        due.append(times + lax.stop_gradient(jnp.where(now, earlier - times, 0)))
+        seen += jnp.sum(now)
+    return due

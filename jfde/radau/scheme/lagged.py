@@ -17,12 +17,11 @@ def look_back(
     dynamics: Dynamics, past: DenseOutput, times: Array, history: History | None = None
 ) -> tuple[Array, Array]:
     """The vectors at times of any shape, and whether each is still known. `history` replaces the
-    equation's own."""
+    equation's own, and all of the solution before t0."""
     solved, found = past.at(times.ravel())
-    before = times.ravel() <= dynamics.t0
-    given = jax.vmap(history or dynamics.before_start)(
-        jnp.where(before, times.ravel(), dynamics.t0)
-    )
+    start = dynamics.origin if history is None else dynamics.t0
+    before = times.ravel() <= start
+    given = jax.vmap(history or dynamics.before_start)(jnp.where(before, times.ravel(), start))
     values = jnp.where(before[:, None], given, solved[:, : given.shape[1]])
     return values.reshape(*times.shape, -1), (found | before).reshape(times.shape)
 

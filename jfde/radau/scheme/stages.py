@@ -10,6 +10,7 @@ from jax import Array
 
 from jfde.linalg.matrices import times
 from jfde.radau.newton.matrix import Factored, IterationMatrix, shifts_for
+from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative
 from jfde.radau.scheme.lagged import Lagged
@@ -92,7 +93,7 @@ class Stages(eqx.Module):
 
         return self.dynamics.solver.set_up(response, *self.pencil, old, wanted)
 
-    def inverse(self, factored: Factored, gain: Array) -> IterationMatrix:
+    def inverse(self, factored: Factored, quality: Quality) -> IterationMatrix:
         dynamics = self.dynamics
         beats = dynamics.settings.monitor.is_heavy
-        return IterationMatrix(dynamics.tableau, dynamics.solver, factored, gain, beats)
+        return IterationMatrix(dynamics.tableau, dynamics.solver, factored, quality, beats)

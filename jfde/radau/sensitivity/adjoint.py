@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.numerics.directions import generic_changes
 from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.passes.outputs import chunk_size, heads_of, over_chunks
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.driver import repeat_while
-from jfde.radau.stepping.state import LoopState, PassChoice, Statistics, initial_state
+from jfde.radau.stepping.initial import initial_state, with_memory
+from jfde.radau.stepping.state import LoopState, PassChoice, Statistics
 from jfde.radau.stepping.step import StepOutput, step
 from jfde.support.batching import select
 
@@ -50,9 +50,11 @@ def _real(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 
 def pull_back(
-    build: Callable[[Any], Dynamics], inputs: Any, choice: PassChoice, weights: Any
+    build: Callable[[Any], Dynamics], point: tuple[Any, Any], choice: PassChoice, weights: Any
 ) -> Any:
-    """The gradient in `inputs` of the answer's sum with `weights`."""
+    """The gradient of the answer's sum with `weights`. `point` holds the inputs, and the two
+    changes of them that chose the steps."""
+    (inputs, changes), (of_ys, (of_times, of_memory)) = point, weights
 
     def begin(inputs: Any) -> tuple[Any, Any]:
         dynamics = build(inputs)
@@ -63,11 +65,12 @@ def pull_back(
         return jax.jvp(lambda x: begin(x)[0], (inputs,), (change,))[1]
 
     _, pull, (dynamics, state) = jax.vjp(begin, inputs, has_aux=True)
-    stir, probes = jax.vmap(probed)(generic_changes(inputs))
+    stir, probes = jax.vmap(probed)(changes)
     seen = jax.tree.map(lambda x: jnp.stack([x, x]), state.tangent_magnitudes)
     first = _Saved(state._replace(tangent_magnitudes=None), (probes, seen), jnp.int32(0))
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
-    slots = int(np.clip(_STACK_BYTES // size, *_SLOTS))
+    room = _STACK_BYTES if of_memory is None else _STACK_BYTES // 256  # a piece has few steps
+    slots = int(np.clip(room // size, *_SLOTS))
     stack = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype).at[0].set(x), first)
 
     def undo_one(loop: tuple[_Tape, Any]) -> tuple[_Tape, Any]:
@@ -77,13 +80,15 @@ def pull_back(
             loop[0],
         )
         state = jax.tree.map(lambda rows: rows[tape.top], tape.stack.state)
-        adjoint = _backward(dynamics, state, tape.tangent_error, weights, *loop[1])
+        adjoint = _backward(dynamics, state, tape.tangent_error, (of_ys, of_times), *loop[1])
         return _Tape(
             tape.stack, tape.top - 1, tape.target - 1, state.controller.tangent_error
         ), adjoint
 
     tape = _Tape(stack, jnp.int32(0), jnp.where(state.is_running, _UNKNOWN, -1), jnp.zeros(()))
     zeros = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), (stir, probes))
+    if of_memory is not None:  # only the strict run reaches any output
+        zeros = (zeros[0], with_memory(zeros[1], jax.tree.map(lambda rows: rows[-1], of_memory)))
     return pull(
         repeat_while(dynamics, lambda loop: loop[0].target >= 0, undo_one, (tape, zeros))[1]
     )[0]

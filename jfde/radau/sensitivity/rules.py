@@ -8,7 +8,7 @@ inputs, two tangents in generic directions take their place, and reverse mode us
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,30 +17,50 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jfde.equations.system import check_differentiable
+from jfde.linalg.vectors import irregular
 from jfde.numerics.directions import Directions, generic_changes, relative_size
 from jfde.numerics.perturbation import contained, moves, nan_unless_zero, split_perturbed, unchanged
 from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.method import Settings
 from jfde.radau.passes.loop import PassReport, checked_passes
+from jfde.radau.passes.pair import paired_passes
 from jfde.radau.scheme.dynamics import Dynamics, Inputs
+from jfde.radau.scheme.runs import Memory
 from jfde.radau.sensitivity.adjoint import pull_back
 from jfde.support.precision import roundoff
 from jfde.tracing.context import standard_arithmetic
 from jfde.tracing.linear import linear_map
 
 Answer = tuple[Any, Any]
-"""Arrays with a row for each output time, and arrays of times. Both are pytrees."""
+"""Arrays with a row for each output time; and the times of the events and of the end, beside any
+memory for the next piece. Both are pytrees."""
 
-Solve = Callable[[Inputs], tuple[Answer, PassReport]]
-Linearised = tuple[Answer, PassReport, Callable[[Inputs], Answer]]
+
+class Findings(NamedTuple):
+    """All of a solve that has no derivative."""
+
+    last: PassReport
+    for_next_piece: Any = None
+
+    @property
+    def code(self) -> Array:
+        return self.last.code
+
+
+Solve = Callable[[Inputs], tuple[Answer, Findings]]
+Linearised = tuple[Answer, Findings, Callable[[Inputs], Answer]]
 
 _FEW = 16  # inputs
 _FEW_NUMBERS = 2**24  # in their tangents
 
 
-def _solve(settings: Settings, inputs: Inputs) -> tuple[Answer, PassReport]:
-    values, report = checked_passes(Dynamics(settings, inputs))
-    return values.answer, report
+def _solve(settings: Settings, inputs: Inputs) -> tuple[Answer, Findings]:
+    dynamics, memory, rest = Dynamics(settings, inputs), None, None
+    if inputs.runs is None:
+        values, report = checked_passes(dynamics)
+    else:
+        values, report, memory, rest = paired_passes(dynamics)
+    return (values.ys, (jnp.append(values.event_times, values.end), memory)), Findings(report, rest)
 
 
 integrate = jax.custom_jvp(_solve, nondiff_argnums=(0,))
@@ -62,19 +82,24 @@ def _integrate_jvp(settings: Settings, primals: tuple[Inputs], tangents: tuple[I
         answer, report, linear = _by_columns(solve, DIRECTIONS, inputs, tangent)
     else:
         answer, report, linear = _by_adjoint(settings, inputs, changes)
-    of_ys, of_times = contained(report.code != 0, linear, changes)
+    of_ys, of_rest = contained(report.code != 0, linear, changes)
     if changes.ts is not None and settings.has_ts:
-        of_ys += _at_corners(Dynamics(settings, inputs), answer[1], changes, of_times)
-    return (answer, report), ((of_ys, of_times), unchanged(report))
+        of_ys += _at_corners(Dynamics(settings, inputs), answer[1][0], changes, of_rest[0])
+    return (answer, report), ((of_ys, of_rest), unchanged(report))
 
 
 def _without_settings(tangent: Inputs) -> Inputs:
-    """t1 and the tolerance choose the steps, which derivatives hold fixed."""
+    """t1 and the tolerance choose the steps, which derivatives hold fixed. A checkpoint at t1 does
+    move with it."""
 
     def zero(change: Any) -> SymbolicZero:
         return change if isinstance(change, SymbolicZero) else SymbolicZero(jax.typeof(change))
 
-    return tangent._replace(t1=zero(tangent.t1), tolerance=jax.tree.map(zero, tangent.tolerance))
+    tangent = tangent._replace(tolerance=jax.tree.map(zero, tangent.tolerance))
+    if tangent.runs is None:
+        return tangent._replace(t1=zero(tangent.t1))
+    own = {"origin": tangent.runs.origin, "memory": tangent.runs.memory}
+    return tangent._replace(runs=jax.tree.map(zero, tangent.runs)._replace(**own))
 
 
 def _for_derivatives(settings: Settings, inputs: Inputs, tangent: Inputs) -> Settings:
@@ -84,6 +109,15 @@ def _for_derivatives(settings: Settings, inputs: Inputs, tangent: Inputs) -> Set
         split_perturbed(inputs, tangent),
     )
     stops_move = moves(lambda moving: Dynamics(settings, complete(moving)).placing_stops(), moving)
+    return moving_stops(settings, inputs, stops_move)
+
+
+def moving_stops(settings: Settings, inputs: Inputs, stops_move: bool) -> Settings:
+    if stops_move and inputs.runs is not None and inputs.problem.lag:
+        raise TypeError(
+            "With delays, a derivative that may move a stop cannot pass a checkpoint: one in a "
+            "delay or a time, or through a watched Event or a switch on y. Solve in one piece."
+        )
     return dataclasses.replace(settings, stops_move=stops_move)
 
 
@@ -102,7 +136,7 @@ def _at_corners(dynamics: Dynamics, times: Array, changes: Inputs, of_times: Arr
 def _by_columns(solve: Solve, axis: str | None, inputs: Inputs, tangent: Inputs) -> Linearised:
     directions = Directions(inputs, tangent)
 
-    def with_columns(inputs: Inputs) -> tuple[Answer, PassReport]:
+    def with_columns(inputs: Inputs) -> tuple[Answer, Findings]:
         (answer, report), columns = directions.push(solve, inputs, axis)
         return ((answer[0], columns[0]), (answer[1], columns[1])), report
 
@@ -125,36 +159,62 @@ def _forward_only(solve: Solve) -> Solve:
     return wrapped
 
 
+def in_directions(
+    settings: Settings, inputs: Inputs, changes: Inputs
+) -> tuple[Answer, Answer, Findings]:
+    """The answer and its tangents along a stack of `changes`, with None for what is fixed."""
+    is_moving = jax.tree.map(lambda _, change: change is not None, inputs, changes)
+    moving, fixed = eqx.partition(inputs, is_moving)
+
+    def one(change: Inputs) -> tuple[Answer, Answer, Findings]:
+        solve = lambda moving: _solve(settings, eqx.combine(moving, fixed))  # noqa: E731
+        return jax.jvp(solve, (moving,), (change,), has_aux=True)
+
+    answers, tangents, reports = jax.vmap(one, axis_name=DIRECTIONS)(changes)
+    answer, report = jax.tree.map(lambda rows: rows[0], (answers, reports))
+    return answer, tangents, report
+
+
+def _probes(inputs: Inputs, is_moving: Any) -> Inputs:
+    """Two generic changes. Those of a memory must be of a past that could have been, and alike in
+    both runs: so the whole past of each unknown is scaled, and its present value jumps."""
+    moving = eqx.filter(inputs, is_moving)
+    if inputs.runs is None or moving.runs is None:
+        return generic_changes(moving)
+    (u, amplitudes, values), own = lax.stop_gradient(inputs.runs.memory), moving.runs.memory
+    factors = irregular((2, 1, u.shape[1]))
+    jumps = jnp.broadcast_to(generic_changes(u[-1])[:, None], (2, *u.shape))
+    scaled = None if values is None else factors[:, :, None, None] * values
+    memory = Memory(jumps, factors[..., None] * amplitudes, scaled)
+    memory = Memory._make(
+        None if x is None else change for x, change in zip(own, memory, strict=True)
+    )
+    rest = generic_changes(moving._replace(runs=moving.runs._replace(memory=None)))
+    return rest._replace(runs=rest.runs._replace(memory=memory))
+
+
 def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
     """The tangent of the answer is a map that reverse mode turns into the adjoint."""
     is_moving = jax.tree.map(lambda _, change: change is not None, inputs, like)
 
-    def along(inputs: Inputs, changes: Inputs) -> tuple[Answer, Answer, PassReport]:
-        moving, fixed = eqx.partition(inputs, is_moving)
-
-        def one(change: Inputs) -> tuple[Answer, Answer, PassReport]:
-            solve = lambda moving: _solve(settings, eqx.combine(moving, fixed))  # noqa: E731
-            return jax.jvp(solve, (moving,), (change,), has_aux=True)
-
-        answers, tangents, reports = jax.vmap(one, axis_name=DIRECTIONS)(changes)
-        answer, report = jax.tree.map(lambda rows: rows[0], (answers, reports))
-        return answer, tangents, report
-
     def forward(known: Any, changes: Inputs) -> Answer:
         size = relative_size(eqx.filter(known[0], is_moving), changes)
-        _, tangents, report = along(known[0], jax.tree.map(lambda x: x[None] / size, changes))
+        _, tangents, report = in_directions(
+            settings, known[0], jax.tree.map(lambda x: x[None] / size, changes)
+        )
         return jax.tree.map(lambda x: jnp.where(report.code, jnp.nan, size * x[0]), tangents)
 
     def backward(known: Any, weights: Answer) -> Inputs:
         inputs, choice, ys, probes = known
         moving, fixed = eqx.partition(inputs, is_moving)
         build = lambda moving: Dynamics(settings, eqx.combine(moving, fixed))  # noqa: E731
-        gradient = pull_back(build, moving, choice, weights)
-        holds = _agrees(inputs, ys, (gradient, generic_changes(moving)), (weights, probes))
+        stirs = _probes(inputs, is_moving)
+        gradient = pull_back(build, (moving, stirs), choice, weights)
+        holds = _agrees(inputs, ys, (gradient, stirs), (weights, probes))
         return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), gradient)
 
-    answer, probes, report = along(inputs, generic_changes(eqx.filter(inputs, is_moving)))
-    known = (inputs, *lax.stop_gradient((report.choice, answer[0], probes)))
+    answer, probes, report = in_directions(settings, inputs, _probes(inputs, is_moving))
+    known = (inputs, *lax.stop_gradient((report.last.choice, answer[0], probes)))
     return answer, report, lambda changes: linear_map(forward, backward, known, changes, answer)
 
 

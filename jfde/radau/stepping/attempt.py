@@ -84,7 +84,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         step_table(extent.h / state.unit, dynamics.modes, dynamics.tableau),
     )
     stages = _stages(dynamics, state, extent.h, times, table)
-    fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.t0))
+    fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.origin))
     norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
     weight = _weight(controller, h, norm.rtol)
     root = _solved(fixed, state, norm, weight, extent)
@@ -207,7 +207,7 @@ def _with_impulses(stages: Stages, state: LoopState, h: Array, knots: Array) -> 
             impulse + of_jumps,
             dataclasses.replace(lagged, known=lagged.known + defect),
         )
-    impulse = seam.impulse + jnp.where(seam.time > dynamics.t0, impulse, 0)
+    impulse = seam.impulse + jnp.where(seam.time > dynamics.origin, impulse, 0)
     source = lax.stop_gradient(stages.scale / h) * dynamics.tableau.impulse[:, None] * impulse
     return dataclasses.replace(stages, load=stages.load - source, lagged=lagged)
 

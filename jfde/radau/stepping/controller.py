@@ -10,7 +10,8 @@ from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.tableau import combine, radau_iia
 from jfde.radau.stepping.acceptance import StepResult
 from jfde.radau.stepping.attempt import Attempt
-from jfde.radau.stepping.state import Controller, Statistics, reach_from
+from jfde.radau.stepping.initial import reach_from
+from jfde.radau.stepping.state import Controller, Statistics
 from jfde.support.precision import roundoff
 
 _MOST_GROWTH = 8.0

@@ -50,7 +50,7 @@ def _outputs_until(dynamics: Dynamics, result: StepResult, ends: Array) -> Array
 
 def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult) -> Array:
     """A `Status` if the state cannot go on."""
-    stats, elapsed = state.stats, state.time - dynamics.t0
+    stats, elapsed = state.stats, state.time - dynamics.origin
     stuck = (tried.extent.is_shortest & ~result.accepted) | (state.controller.stalls > _MOST_STALLS)
     # A crawl is not worth following up to max_steps.
     crawls = (stats.attempts % _WINDOW == _WINDOW - 1) & (

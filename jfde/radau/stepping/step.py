@@ -68,7 +68,7 @@ def _moved(
         seam = select(result.advances, _seam(dynamics, state, tried, result, polynomial), seam)
     if past is not None and points is not None:
         past = past.add(polynomial, result.advances)
-        is_plain = result.lands & (end > dynamics.t0)
+        is_plain = result.lands & (end > dynamics.origin)
         points = points.add(
             end, jnp.where(is_plain, tried.extent.stop.smoothness, 0), result.restarts
         )

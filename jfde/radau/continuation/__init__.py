@@ -1,0 +1,1 @@
+"""Solving in pieces, each from the checkpoint that the last one left."""

@@ -1,0 +1,176 @@
+"""Starting a run in pieces, going on with it, and taking it up from a file."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfde.equations.solution import Solution
+from jfde.equations.system import Equation, Snapshot, check_equation
+from jfde.equations.times import Times, checked_end, checked_times
+from jfde.radau.continuation import fields, file
+from jfde.radau.continuation.checkpoint import Checkpoint
+from jfde.radau.continuation.pieces import first_runs, latest, with_state
+from jfde.radau.method import Radau, Settings
+from jfde.radau.scheme.discretisation import Discretisation
+from jfde.radau.solver import Solver, steps_for_delays
+from jfde.solving.choice import adaptive_tolerance
+from jfde.support import inputs, memory
+from jfde.support.precision import check_precision, real_dtype
+from jfde.support.progress import Monitor
+
+
+def start(
+    problem: Equation,
+    horizon: Any,
+    *,
+    t0: Any = 0.0,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: Radau = Radau(),
+    max_bytes: float = memory.MAX_BYTES,
+) -> Checkpoint:
+    """The checkpoint at `t0`, from which `solve(..., resume=)` goes on in pieces.
+
+    Args:
+        problem: it gives the initial state, and the structure that all pieces share.
+        horizon: the latest time that the run may reach. A generous one costs nothing.
+        t0: the initial time, from which the derivative is taken.
+        rtol: as for `solve`. It bounds the error of the whole run, and not of each piece.
+        atol: likewise.
+        method: `Radau()`, with any of its options.
+        max_bytes: as for `solve`. It also sets how many steps are kept for delays.
+    """
+    check_precision()
+    check_equation(problem)
+    if not isinstance(method, Radau):
+        raise TypeError(f"method must be jfde.Radau() for a run in pieces, not {method!r}.")
+    t0, horizon = inputs.real_scalar("t0", t0), inputs.real_scalar("horizon", horizon)
+    if not inputs.is_traced((t0, horizon)) and horizon <= t0:
+        raise ValueError(f"horizon must be greater than t0, but {horizon} <= {t0}.")
+    snapshot, tolerance = problem.snapshot(), adaptive_tolerance(rtol, atol)
+    snapshot.schedule.check_start(t0)
+    scheme, max_bytes = (
+        Discretisation.for_horizon(snapshot, tolerance),
+        memory.checked_limit(max_bytes),
+    )
+    size = snapshot.unknowns * snapshot.field.layout.dtype.itemsize
+    needed = 8 * size * len(scheme.modes.rates)
+    memory.check(needed, max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
+    remembered = steps_for_delays(0, (scheme.stages + 1) * size, max_bytes) if snapshot.lag else 0
+    settings = Settings(method.check, scheme, 0, remembered, 0, False, Monitor())
+    first = first_runs(settings, snapshot, t0, horizon, tolerance)
+    return Checkpoint(*first, method, scheme, snapshot.field.layout)
+
+
+def load(path: str | os.PathLike, problem: Equation) -> Checkpoint:
+    """The checkpoint that `Checkpoint.save` wrote to `path`.
+
+    Args:
+        path: the file.
+        problem: it supplies the structure of the state. A file holds no functions, so pass any
+            `precondition` again, as the `method` of `solve`.
+    """
+    check_precision()
+    check_equation(problem)
+    arrays, snapshot = file.read(path), problem.snapshot()
+    layout = snapshot.field.layout
+    try:
+        names, precision = arrays["leaves"].tolist(), arrays["u"].dtype
+        contents = (
+            fields.from_arrays(arrays, layout) if names == fields.leaf_names(layout) else None
+        )
+    except KeyError as error:
+        raise file.damaged(path, f"it lacks the field {error}") from None
+    except (ValueError, IndexError, TypeError, ArithmeticError) as error:
+        raise file.damaged(path, str(error)) from None
+    if precision.itemsize > real_dtype().itemsize:
+        raise ValueError(f"{path} is in {precision}. Switch on jax_enable_x64 before loading it.")
+    if contents is None:
+        raise _mismatch(str(path), f"the state {names}", f"{fields.leaf_names(layout)}")
+    method = Radau(check=contents.runs.memory.u.shape[-2] == 2)
+    t, y, runs, tolerance = jax.tree.map(inputs.on_device, contents[:4])
+    point = Checkpoint(t, y, runs, tolerance, method, contents.scheme, layout)
+    _check_fits(str(path), point, snapshot)
+    return point
+
+
+def _mismatch(name: str, theirs: str, ours: str) -> ValueError:
+    return ValueError(
+        f"{name} does not match the problem: it has {theirs}, and the problem has {ours}. Pass a "
+        "problem of the same structure, or begin a new run with jfde.start."
+    )
+
+
+def _check_fits(name: str, point: Checkpoint, problem: Snapshot) -> None:
+    layout, own = problem.field.layout, point._runs.memory
+    if point._layout != layout:
+        theirs, ours = map(fields.leaf_names, (point._layout, layout))
+        raise _mismatch(name, f"the state {theirs}", f"{ours}")
+    width = own.u.shape[-1] // layout.size // (1 if all(layout.real_leaves) else 2)
+    if width != problem.terms.width:
+        theirs = f"{width} unknowns for each component, as dy0 and further terms set"
+        raise _mismatch(name, theirs, str(problem.terms.width))
+    if (own.step_values is None) != (problem.lag is None):
+        words = ("no delays", "some") if problem.lag else ("delays", "none")
+        raise _mismatch(name, *words)
+
+
+def checked_piece(
+    point: Any, problem: Snapshot, method: Any, times: Times, **unwanted: bool
+) -> tuple[Radau, Times]:
+    """The method and the times of the piece after `point`. `unwanted` says which other arguments
+    were given."""
+    if not isinstance(point, Checkpoint):
+        raise TypeError(
+            "resume must be a checkpoint from jfde.start, jfde.load, or the `checkpoint` of a "
+            f"resumed solve, not {type(point).__name__}."
+        )
+    if np.ndim(point.t):
+        raise ValueError("resume is a batch of checkpoints. Map the solve over it with jax.vmap.")
+    _check_fits("resume", point, problem)
+    if method is not None and not (
+        isinstance(method, Radau) and method.check == point._method.check
+    ):
+        unwanted["method"] = True
+    if given := [name for name, is_given in unwanted.items() if is_given]:
+        raise ValueError(
+            f"{given[0]} cannot be passed with resume: the checkpoint holds the time, the "
+            "tolerance and the method. Pass those to jfde.start."
+        )
+    return method or point._method, _checked_times(point, times)
+
+
+def _checked_times(point: Checkpoint, times: Times) -> Times:
+    (t1, ts), runs = checked_end(times.t1, times.ts), point._runs
+    if not inputs.is_traced((t1, point.t)) and t1 <= np.asarray(point.t):
+        raise ValueError(
+            f"t1 must be later than the checkpoint, but {t1} <= {point.t}. A run cannot go back "
+            "in time: resume an earlier checkpoint."
+        )
+    ends = (runs.origin, runs.horizon)
+    if not inputs.is_traced((t1, ends)) and t1 > latest(*map(np.asarray, ends)):
+        raise ValueError(
+            f"t1 = {t1} is past the horizon, {runs.horizon}, beyond which the memory does not "
+            "reach. Begin the run with a later horizon in jfde.start."
+        )
+    return checked_times(point.t, t1, ts)
+
+
+def resumed(
+    point: Checkpoint, solver: Solver, problem: Snapshot, times: Times, steps: int | None
+) -> Solution:
+    """Solve without raising."""
+    runs = with_state(point._runs, point.y, point._layout, problem.terms.width)
+    solver = dataclasses.replace(
+        solver, tolerance=point._tolerance, runs=runs, scheme=point._scheme
+    )
+    if times.ts is None and steps is None:
+        times = times._replace(ts=times.t1[None])
+    solution = solver(problem, times, steps or 0)
+    t, y, runs = solution.checkpoint
+    return dataclasses.replace(
+        solution, checkpoint=dataclasses.replace(point, t=t, y=y, _runs=runs)
+    )
