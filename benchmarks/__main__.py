@@ -13,6 +13,7 @@ from benchmarks import (
     fitting,
     footprint,
     large,
+    pieces,
     speed,
 )
 from benchmarks.harness import RESULTS
@@ -26,6 +27,7 @@ SECTIONS = {
     "footprint": footprint.tables,
     "large": large.tables,
     "million": large.million,
+    "pieces": pieces.tables,
     "fit": fitting.tables,
     "errors": error_bars.tables,
 }

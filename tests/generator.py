@@ -51,9 +51,8 @@ class Family:
     signal: str | None = None  # "held" or "joined"
     high: bool = False  # whether orders go up to 2
     mass: str | None = None  # "regular" or "singular"
-    ring: str | None = (
-        None  # where its diffusion is: in "lam", in "f", "declared"; or "precondition"
-    )
+    ring: str | None = None  # its diffusion is in "lam", in "f", "declared"; or "precondition"
+    pieces: bool = False  # whether each output ends a piece of a continued solve
 
     @classmethod
     def random(cls, rng):
@@ -70,7 +69,9 @@ class Family:
         rings = ["lam", "f", "declared", "f" if family.high else "precondition"]
         ring = str(rng.choice(rings)) if rng.random() < 0.2 and "relay" not in blocks else None
         mass = [None, None, "regular", "singular"][rng.integers(4)]
-        return dataclasses.replace(family, mass=None if ring == "precondition" else mass, ring=ring)
+        mass = None if ring == "precondition" else mass
+        pieces = rng.random() < 0.3 and not {"lag", "relay"} <= set(blocks)
+        return dataclasses.replace(family, mass=mass, ring=ring, pieces=pieces)
 
     @property
     def method(self):
@@ -335,6 +336,8 @@ class Hunter:
 
     def __init__(self, family, rng):
         self.family, names = family, sorted(draw(family, rng))
+        if family.pieces and "lag" in family.blocks:  # which is refused with stops that move
+            names = [name for name in names if not name.startswith(("when", "on", "delay", "ts"))]
         moving = set(rng.choice(names, 2, replace=False))
         moving |= (
             {str(rng.choice(stops))}
@@ -345,10 +348,12 @@ class Hunter:
         run = self._values if family.transform in TRANSFORMS[:3] else self._slopes
         if family.transform.startswith("vmap"):
             run = functools.partial(_in_a_batch, run)
-        self._run = run if family.transform == "eager" else jax.jit(run)
+        self._run = run if family.transform == "eager" and not family.pieces else jax.jit(run)
 
     def _values(self, x, direction, weights, rtol, atol):
         own = problem(self.family, x)
+        if self.family.pieces:
+            return _in_pieces(self.family, own, x["ts"], rtol=rtol, atol=atol)
         sol = jfde.solve(
             own, END, ts=x["ts"], rtol=rtol, atol=atol, method=self.family.method, throw=False
         )
@@ -404,6 +409,20 @@ class Hunter:
             "by": name,
             **x,
         }
+
+
+def _in_pieces(family, own, ts, **tolerance):
+    """A further piece ends where switches and samples often lie. A dose there has no derivative."""
+
+    def piece(point, t1):
+        sol = jfde.solve(own, t1, resume=point, throw=False)
+        return sol.checkpoint, (sol.checkpoint.y, sol.result.code, sol.stats["steps"])
+
+    ends = jnp.append(ts, 1.9 if family.doses else 2.0)
+    order = jnp.argsort(ends)
+    first = jfde.start(own, 10 * END, method=family.method, **tolerance)
+    ys, codes, steps = lax.scan(piece, first, ends[order])[1]
+    return observed(family, ys[jnp.argsort(order)[:-1]]), codes[-1], steps.sum()
 
 
 def _in_a_batch(run, x, *rest):

@@ -1,5 +1,8 @@
 """Several orders, several terms, pytrees and PDEs."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,3 +143,11 @@ def test_convergence_study_against_an_exact_solution(tmp_path):
     assert len(str(study).splitlines()) == 3
     study.plot(tmp_path / "study.png")
     assert (tmp_path / "study.png").stat().st_size > 5000
+
+
+@pytest.mark.slow
+def test_the_recipes_for_other_derivatives():
+    text = (Path(__file__).parents[1] / "docs" / "other-derivatives.md").read_text()
+    blocks = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    assert sum("assert_allclose" in block for block in blocks) == 4
+    exec("\n".join(blocks), {})

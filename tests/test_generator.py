@@ -9,6 +9,9 @@ QUICK = [
     Family(("mode",), "jvp", switches="where", signal="held"),
 ]
 SLOW = [
+    Family(("mode", "lag"), "eager", doses=True, mass="singular", pieces=True),
+    Family(("mode",), "adjoint", switches="where", signal="joined", pieces=True),
+    Family(("mode",), "eager", mass="regular", ring="f"),
     Family(("mode", "lag"), "grad", doses=True, switches="loop"),
     Family(("mode", "relay"), "vmap of grad", signal="joined", high=True),
     Family(("mode", "mode"), "adjoint", doses=True, switches="where", signal="held"),

@@ -91,6 +91,7 @@ def _turn(
     reach = jnp.max(abs(stages.start))
     is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
     is_slow = (rate > _SLOW * (1 + solver.keeps_factors)) | overshot
+    is_slow |= ~new.is_fresh & (new.quality.gain > 1.5 * _SLOW)
     renews = is_slow & (solver.is_dense | ~new.is_fresh)
     diverges = (rate > 2) & (new.accelerates | (solver.is_dense & new.is_fresh))
     return new._replace(

@@ -253,6 +253,12 @@ def _solved(
     # next such step follows at once, the solution slides along that jump.
     has_lasted = controller.offset > roundoff() ** 0.5 * stages.dynamics.span
     slack = jnp.where(extent.is_shortest & has_lasted, 64 * roundoff() * norm.peak, 0)
+    if not stages.dynamics.solver.is_dense:
+        # An inexact matrix leaves errors even in a linear equation, which a seed below atol feels.
+        size = jnp.max(abs(stages.start))
+        norm = norm._replace(
+            atol=jnp.fmin(norm.atol, jnp.where(size > 0, 1e-4 * state.strictness * size, jnp.nan))
+        )
     return solve_stages(
         stages,
         controller.guess,
