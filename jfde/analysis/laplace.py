@@ -16,10 +16,10 @@ from jax import lax
 
 from jfde.analysis.poles import Circles, NotInvertibleError, circles_round_poles
 from jfde.analysis.powers import Powers, library
+from jfde.numerics.quadrature import SPACING, TILT, WIDTH, hyperbola
 from jfde.support import inputs
 from jfde.support.precision import complex_dtype, real_dtype
 
-_TILT, _SPACING, _WIDTH = np.pi / 8, 0.075, 2.0  # the arms lie midway between the axis and SECTOR
 _STRETCHES = 1.21 ** np.arange(6)
 _TURN = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
 _MOMENTS = 7  # of a pole: its multiplicity, and two more for derivatives
@@ -36,14 +36,6 @@ class Ratio(NamedTuple):
 
     def over_s(self) -> "Ratio":
         return self._replace(numerator=self.numerator._replace(orders=self.numerator.orders - 1))
-
-
-def hyperbola(decades: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes s and weights w, such that Re(sum of w F(s) exp(s t)) inverts F for t from 1 down to
-    10^-decades."""
-    end = np.arccosh((1 + 36 * 10**decades / _WIDTH) / np.sin(_TILT))
-    angles = 1j * np.arange(_SPACING / 2, end, _SPACING) - _TILT
-    return _WIDTH * (1 + np.sin(angles)), _WIDTH * _SPACING / np.pi * np.cos(angles)
 
 
 _NODES, _WEIGHTS = hyperbola(0)
@@ -120,8 +112,8 @@ def _scales(circles: Circles, ts: Any) -> Any:
     if not len(circles.counts):
         return 1 / ts
     fixed = lax.stop_gradient(ts) if inputs.is_traced(ts) else ts
-    places = xp.arcsin(fixed[:, None, None] / _STRETCHES[:, None] * circles.centres / _WIDTH - 1)
-    offsets = (places.real + _TILT) ** 2 + (places.imag % _SPACING - _SPACING / 2) ** 2
+    places = xp.arcsin(fixed[:, None, None] / _STRETCHES[:, None] * circles.centres / WIDTH - 1)
+    offsets = (places.real + TILT) ** 2 + (places.imag % SPACING - SPACING / 2) ** 2
     nearest = xp.min(xp.where(circles.counts > 0, offsets, 1), axis=2)
     return xp.asarray(_STRETCHES)[xp.argmax(xp.minimum(nearest, 0.1), axis=1)] / fixed
 

@@ -50,6 +50,7 @@ def delayed(
     events: Sequence[Event] = (),
     mass: Any = None,
     sparsity: Any = None,
+    noise: None = None,
 ) -> Delayed:
     """M D^alpha y = lam y + f(t, y, lagged, args), with the Caputo derivative from t0.
 
@@ -64,7 +65,10 @@ def delayed(
         events: as for `Problem`.
         mass: as for `Problem`.
         sparsity: as for `Problem`.
+        noise: refused, as it needs equal steps.
     """
+    if noise is not None:
+        raise ValueError("noise cannot be solved with delays, which need Radau(). Leave one out.")
     given = inputs.real_array("delays", delays)
     if not given.size or (isinstance(given, np.ndarray) and np.any(given <= 0)):
         raise ValueError(f"delays must be positive, not {delays}. For no delay, use y itself in f.")

@@ -13,6 +13,7 @@ from jfde.equations.events import Event, read_schedule, stored_events, stored_ju
 from jfde.equations.field import Field, read_field
 from jfde.equations.functions import Function, stored, with_traced_floats
 from jfde.equations.names import aligned
+from jfde.equations.noise import check_variance, is_complex, read_noise, stored_noise
 from jfde.equations.operators import as_matrix, checked_mass, checked_sparsity, is_plainly_singular
 from jfde.equations.state import Layout, as_state
 from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
@@ -33,13 +34,16 @@ class MultiTerm(Equation):
     events: tuple[Event, ...]
     mass: Any
     sparsity: Sparsity | None
+    noise: Any
 
     def snapshot(self) -> Snapshot:
         numbers = jax.tree.leaves((self.coefficients, self.initial[1:], self.mass))
-        field = read_field(self.f, self.args, self.initial[0], any(map(np.iscomplexobj, numbers)))
+        complex_data = any(map(np.iscomplexobj, numbers)) or is_complex(self.noise)
+        field = read_field(self.f, self.args, self.initial[0], complex_data)
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
         terms = _SeveralTerms(self.orders, self.coefficients, self.initial, self.mass)
-        return Snapshot(terms, field, schedule, sparsity=self.sparsity)
+        noise = read_noise(self.noise, self.args, field.layout)
+        return Snapshot(terms, field, schedule, sparsity=self.sparsity, noise=noise)
 
 
 class _SeveralTerms(NamedTuple):
@@ -105,6 +109,7 @@ def multiterm(
     events: Sequence[Event] = (),
     mass: Any = None,
     sparsity: Any = None,
+    noise: Any = None,
 ) -> MultiTerm:
     """The equation M sum_i coefficients[i] D^orders[i] y = f(t, y, args), for `solve` and `fit`.
 
@@ -118,6 +123,7 @@ def multiterm(
         events: as for `Problem`. They change y, and leave its derivatives as they are.
         mass: M, as for `Problem`, but not singular.
         sparsity: as for `Problem`.
+        noise: as for `Problem`.
     """
     orders = inputs.real_array("orders", orders)
     coefficients = inputs.array("coefficients", coefficients)
@@ -130,7 +136,8 @@ def multiterm(
     if isinstance(orders, np.ndarray):
         _check_terms(orders, coefficients, len(values))
     layout = Layout.of(values[0])
-    mass = checked_mass(mass, values[0], layout)
+    mass, noise = checked_mass(mass, values[0], layout), stored_noise(noise, values[0], layout)
+    check_variance(orders.max(), noise, layout)
     if is_plainly_singular(mass, layout):
         raise ValueError(
             "mass is singular, which multiterm cannot solve. Eliminate the constraints, or write "
@@ -138,7 +145,9 @@ def multiterm(
         )
     orders, coefficients, values = jax.tree.map(jnp.asarray, (orders, coefficients, values))
     rest = (stored("f", f), with_traced_floats(args), stored_jumps(jumps), stored_events(events))
-    return MultiTerm(orders, coefficients, values, *rest, mass, checked_sparsity(sparsity, layout))
+    return MultiTerm(
+        orders, coefficients, values, *rest, mass, checked_sparsity(sparsity, layout), noise
+    )
 
 
 def _initial_values(initial: Any) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ from jfde.equations.events import Event, read_schedule, stored_events, stored_ju
 from jfde.equations.field import Field, a_time, read_field
 from jfde.equations.functions import Function, Reading, read, stored, with_traced_floats
 from jfde.equations.names import aligned
+from jfde.equations.noise import check_variance, is_complex, read_noise, stored_noise
 from jfde.equations.operators import (
     as_matrix,
     check_orders_shared,
@@ -46,6 +47,9 @@ class Problem(Equation):
         mass: a constant M, in any form that `lam` takes. If it is singular, y0 must meet the
             constraints, and those must have index 1.
         sparsity: a sparse or boolean matrix that covers df/dy on the flattened state.
+        noise: g, for a term g dW/dt in Ito's sense: a constant or a function `(t, y, args)`. A
+            scalar or a value shaped like `y0` gives each component a Brownian motion of its own,
+            and a (d, m) matrix mixes m of them.
     """
 
     alpha: Any
@@ -58,6 +62,7 @@ class Problem(Equation):
     events: tuple[Event, ...]
     mass: Any
     sparsity: Sparsity | None
+    noise: Any
 
     def __init__(
         self,
@@ -72,10 +77,16 @@ class Problem(Equation):
         events: Sequence[Event] = (),
         mass: Any = None,
         sparsity: Any = None,
+        noise: Any = None,
     ) -> None:
         terms = _checked_terms(alpha, y0, lam, dy0, mass)
-        check_orders_shared(terms.mass, terms.alpha, Layout.of(terms.y0))
-        self.sparsity = checked_sparsity(sparsity, Layout.of(terms.y0))
+        layout = Layout.of(terms.y0)
+        check_orders_shared(terms.mass, terms.alpha, layout)
+        self.sparsity, self.noise = (
+            checked_sparsity(sparsity, layout),
+            stored_noise(noise, y0, layout),
+        )
+        check_variance(terms.alpha, self.noise, layout)
         terms = jax.tree.map(inputs.on_device, terms)
         self.alpha = stored("alpha", alpha, "t, args") if callable(alpha) else terms.alpha
         _, self.y0, self.lam, self.dy0, self.mass = terms
@@ -91,10 +102,11 @@ class Problem(Equation):
         # `eqx.tree_at` and `vmap` make problems without the constructor, so check again.
         terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0, self.mass)
         complex_data = any(map(np.iscomplexobj, jax.tree.leaves(terms[2:])))
-        field = read_field(f, self.args, terms.y0, complex_data, delays)
+        field = read_field(f, self.args, terms.y0, complex_data or is_complex(self.noise), delays)
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
         order = _read_order(self.alpha, self.args, field.layout) if callable(self.alpha) else None
-        return Snapshot(terms, field, schedule, order, sparsity=self.sparsity)
+        noise = read_noise(self.noise, self.args, field.layout)
+        return Snapshot(terms, field, schedule, order, sparsity=self.sparsity, noise=noise)
 
 
 def _read_order(alpha: Function, args: Any, layout: Layout) -> Reading:

@@ -44,6 +44,8 @@ class Status(enum.IntEnum):
     SINGULAR_MASS = 22
     BACK_IN_TIME = 23
     PAST_HORIZON = 24
+    STIFF_NOISE = 25
+    INFINITE_VARIANCE = 26
 
 
 _MESSAGES = {
@@ -58,7 +60,7 @@ _MESSAGES = {
     Status.F_NOT_FINITE: (
         "f returned NaN or infinity at t = {t}. Check f there for a root or logarithm of a "
         "negative number or a division by zero, and guard it with jnp.where or jnp.maximum. "
-        "A Signal gives NaN if it is read outside its samples."
+        "A Signal gives NaN if it is read outside its samples. The same goes for a noise function."
     ),
     Status.BLOW_UP: (
         "The solution blows up near t = {t}, or grows faster than these steps can follow. "
@@ -91,7 +93,7 @@ _MESSAGES = {
     Status.OUTPUT_TOO_EARLY: (
         "The output time t = {t} is closer to t0 than the mesh for a traced ts resolves. Let ts, "
         "t0 and t1 be concrete values rather than arguments of jit, or solve for early times "
-        "apart. method=jfde.Radau() reaches earlier times."
+        "apart. method=jfde.Radau() reaches earlier times. With noise, use more steps."
     ),
     Status.TOLERANCE_NOT_REACHED: (
         "The tolerance was not reached; the error is furthest above it at t = {t}. "
@@ -154,6 +156,14 @@ _MESSAGES = {
     Status.PAST_HORIZON: (
         "The piece from t = {t} ends past the horizon, beyond which the memory does not reach. "
         "Begin the run with a later horizon in jfde.start."
+    ),
+    Status.STIFF_NOISE: (
+        "From t = {t} the equation is too stiff for these steps to give the law of its noise. Use "
+        "more steps, or move the stiff part of f to the diagonal of lam, where it is exact."
+    ),
+    Status.INFINITE_VARIANCE: (
+        "At t = {t} noise acts on a component of order 1/2 or less, whose variance is infinite. "
+        "Raise alpha, or give that component no noise."
     ),
     Status.SINGULAR_MASS: (
         "The mass matrix is singular, which fixed steps cannot solve. Use method=jfde.Radau()."

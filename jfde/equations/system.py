@@ -16,6 +16,7 @@ from jax import Array
 from jfde.equations.events import Schedule
 from jfde.equations.field import Field
 from jfde.equations.functions import Reading
+from jfde.equations.noise import Diffusion
 from jfde.equations.state import Layout
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Matrix, Sparse, common_block
@@ -39,10 +40,17 @@ class System(eqx.Module):
     valid: Array  # whether the traced inputs are in range
     layout: Layout = eqx.field(static=True)
     sparsity: Sparsity | None = None  # of f, on the user's components
+    noise: Diffusion | None = None  # likewise
 
     @property
     def width(self) -> int:
         return len(self.u0) // self.layout.size
+
+    def forcing(self, values: Array) -> Array:
+        """A term of each of the user's equations, in the shares that the unknowns have of it."""
+        if not isinstance(self.f, GroupedField):
+            return values
+        return (values[..., None] * self.f.shares).reshape(*values.shape[:-1], -1)
 
     def dense(self) -> "System":
         """The same without sparse matrices."""
@@ -91,6 +99,7 @@ class Snapshot(eqx.Module):
     lag: Lag | None = None
     sparsity: Sparsity | None = None
     precondition: Reading | None = None  # of a shift and a state
+    noise: Diffusion | None = None
 
     @property
     def adaptive_feature(self) -> str | None:
@@ -123,7 +132,9 @@ class Snapshot(eqx.Module):
         return 1 << (100 + 30 * self.unknowns + numbers + sum(sizes)).bit_length()
 
     def system(self) -> System:
-        return dataclasses.replace(self.terms.system(self.field), sparsity=self.sparsity)
+        return dataclasses.replace(
+            self.terms.system(self.field), sparsity=self.sparsity, noise=self.noise
+        )
 
 
 class Equation(eqx.Module):

@@ -15,6 +15,7 @@ from jfde.radau import method as radau
 from jfde.radau.solver import Solver
 from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method, prefers_adaptive
 from jfde.solving.preparation import prepared
+from jfde.solving.refusals import check_noiseless
 from jfde.support.progress import Monitor
 
 FIRST_STEPS, MOST_STEPS = 2**11, 2**17
@@ -59,6 +60,7 @@ class Resolution:
 
     def read(self, equation: Equation) -> Snapshot:
         snapshot = equation.snapshot()
+        check_noiseless(snapshot, "fit")
         return prepared(snapshot, equation.args, self.method_for(snapshot), (0.0, 1.0))
 
     def solver(self, equation: Snapshot, times: Times) -> OnMesh | Adaptive:

@@ -37,6 +37,9 @@ def solve_on_mesh(
         nodes = jnp.append(mesh.stencils(positions, mesh.nodes), mesh.nodes - 1)
     us, verdict = integrate(setup, Task(system, t0, t1, corrections, nodes))
     values, finding = us[:, :: system.width], verdict.finding
+    shift = None
+    if system.noise is not None:  # pulses are then sought once for all paths
+        us, values, shift = system.u0[None], values[: mesh.nodes], values[mesh.nodes :]
     if check_resolution:
         fixed = lax.stop_gradient(values)
         profile = verdict.profile or (coarseness(mesh, fixed, 0), jnp.max(abs(fixed), axis=1))
@@ -48,14 +51,15 @@ def solve_on_mesh(
     is_known = (jnp.arange(mesh.nodes) if nodes is None else nodes) < finding.node
     values += jnp.where(is_known, 0, jnp.nan)[:, None]
     trajectory: Trajectory = MeshTrajectory(
-        t0, t1, mesh, system.layout, values, finding.node, pulses
+        t0, t1, mesh, system.layout, values, finding.node, pulses, shift
     )
     result = Result(
         finding.code, t0 + (t1 - t0) * jnp.minimum(mesh.position(finding.node) / mesh.steps, 1)
     )
     if positions is None:
         ts = jnp.linspace(t0, t1, mesh.steps // mesh.stride + 1)
-        ys = system.layout.unravel(mesh.on_grid(values))
+        rows = mesh.on_grid(values)
+        ys = system.layout.unravel(rows if shift is None else rows + shift[:: mesh.stride])
     elif nodes is None:
         ys = trajectory.at(ts)
     else:
@@ -63,7 +67,9 @@ def solve_on_mesh(
         ys = system.layout.unravel(mesh.interpolate(stencils, rows, positions, finding.node))
         trajectory = _Streamed(t0, t1, mesh, pulses, problem, setup)
     if positions is not None:
-        result = _or_bad_output(result, mesh, positions, ts)
+        result = _or_bad_output(
+            result, mesh, positions, ts, mesh.earliest if shift is None else 0.51
+        )
     return Solution(
         ts, ys, lax.stop_gradient(result), _stats(mesh, verdict), jnp.zeros(0), trajectory
     )
@@ -84,10 +90,12 @@ class _Streamed(Trajectory):
         return jax.tree.map(lambda rows: rows.reshape(ts.shape + rows.shape[1:]), ys)
 
 
-def _or_bad_output(result: Result, mesh: Mesh, positions: Array, ts: Array) -> Result:
+def _or_bad_output(
+    result: Result, mesh: Mesh, positions: Array, ts: Array, earliest: float
+) -> Result:
     """Fail if a traced output time lies where the mesh does not reach."""
     outside = ~((positions >= 0) & (positions <= mesh.steps))
-    bad = outside | ((positions > 0) & (positions < mesh.earliest))
+    bad = outside | ((positions > 0) & (positions < earliest))
     code = jnp.where(jnp.any(outside), Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)
     blamed = (result.code == 0) & jnp.any(bad)
     time = jnp.where(blamed, ts[jnp.argmax(bad)], result.time)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +15,10 @@ from jfde.imex.engines.root import Effort
 from jfde.imex.engines.start import corrected_start, graded_start, starting_steps
 from jfde.imex.engines.streaming import streamed
 from jfde.imex.engines.uniform import plan_windows, uniform_steps
-from jfde.imex.safeguards.diagnosis import diagnose
+from jfde.imex.noise.driven import driven_march
+from jfde.imex.noise.law import first_flaw
+from jfde.imex.noise.shift import Driver
+from jfde.imex.safeguards.diagnosis import diagnose, failure_among, or_invalid
 from jfde.imex.safeguards.resolution import coarseness
 from jfde.imex.safeguards.runaway import Finding
 from jfde.imex.scheme.convolution import joined
@@ -24,6 +28,7 @@ from jfde.imex.scheme.mesh import BLOCK, Mesh
 from jfde.imex.scheme.methods import Method
 from jfde.numerics.directions import Directions
 from jfde.numerics.perturbation import contained, sealed, split_perturbed, unchanged
+from jfde.support.batching import select
 from jfde.support.progress import Monitor
 from jfde.tracing.context import standard_arithmetic
 
@@ -59,6 +64,8 @@ class Verdict(NamedTuple):
 
 def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     """The values at the nodes, and how far they can be trusted."""
+    if task.system.noise is not None:
+        return _noisy_steps(setup, task)
     if not setup.streams:
         return _all_steps(setup, task)
     grid = Grid(task.system, setup.mesh, setup.method, task.t0, task.t1, BLOCK)
@@ -69,12 +76,30 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
 
 def _for_reverse_mode(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     """It needs the values at all nodes, and those take less room than the modes of every block."""
-    us, verdict = _all_steps(setup, task)
     if not setup.streams:
-        return us, verdict
+        return _steps(setup, task)
+    us, verdict = _all_steps(setup, task)
     values, one = lax.stop_gradient(us), Effort(jnp.zeros(1), jnp.ones(1))
     profile = coarseness(setup.mesh, values[:, :: task.system.width], 0), abs(values).max(axis=1)
     return us[task.nodes], Verdict(verdict.finding, one, profile)
+
+
+def _noisy_steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
+    """The rows of v at the nodes are followed by those of Z at the equal steps."""
+    mesh, driver = setup.mesh, Driver(task.system, task.t0, task.t1, setup.mesh.steps)
+    if driver.noise.is_additive:
+        shift = driver.convolved()
+        vs, verdict = _all_steps(setup, task._replace(system=driver.system_for(shift)))
+    else:
+        grid = Grid(task.system, mesh, setup.method, task.t0, task.t1, BLOCK)
+        vs, shift = driven_march(grid, driver, setup.monitor)
+        grid = lax.stop_gradient(eqx.tree_at(lambda g: g.system, grid, driver.system_for(shift)))
+        finding = or_invalid(grid, failure_among(grid, lax.stop_gradient(vs)))
+        verdict = Verdict(finding, Effort(jnp.zeros(1), jnp.ones(1)))
+    shift = shift.sum(axis=1)
+    flaw = first_flaw(setup.method, mesh, *lax.stop_gradient((driver, mesh.on_steps(vs) + shift)))
+    is_flawed = (flaw.code != 0) & (verdict.finding.node > 0)
+    return joined(vs, shift), verdict._replace(finding=select(is_flawed, flaw, verdict.finding))
 
 
 def _all_steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:

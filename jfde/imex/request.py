@@ -64,7 +64,9 @@ class Request(NamedTuple):
             )
         self._check_memory(steps)  # before a mesh is even laid out
         if self.corrections is None:
-            mesh = graded_mesh(steps, earliest_output(self.times), scale_start)
+            # A path must not depend on the times at which it is read.
+            earliest = None if self.problem.noise else earliest_output(self.times)
+            mesh = graded_mesh(steps, earliest, scale_start)
         elif steps < (needed := starting_steps(self.corrections, self.method.p)):
             raise ValueError(f"steps must be at least {needed}, the number of correction terms.")
         else:
@@ -73,7 +75,9 @@ class Request(NamedTuple):
         return Setup(mesh, self.method, self.engine, self.monitor, self._streams(mesh.nodes))
 
     def _streams(self, nodes: int) -> bool:
-        marches = self.corrections is None and type(self.engine) is not Picard
+        marches = (
+            self.corrections is None and type(self.engine) is not Picard and not self.problem.noise
+        )
         is_sampled = self.times.ts is not None and 8 * len(self.times.ts) < nodes
         return marches and is_sampled and self.problem.unknowns > _STREAMED
 

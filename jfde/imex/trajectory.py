@@ -9,6 +9,7 @@ from jax import Array
 
 from jfde.equations.solution import Trajectory
 from jfde.equations.state import Layout
+from jfde.imex.noise.shift import nearest_step
 from jfde.imex.safeguards.pulses import Pulses
 from jfde.imex.scheme.mesh import Mesh
 from jfde.support.precision import roundoff
@@ -34,6 +35,7 @@ class MeshTrajectory(Trajectory):
     values: Array  # (nodes, size of the state)
     known: Array  # the number of nodes before any failure
     pulses: Pulses | None
+    shift: Array | None  # with noise, what `values` lack at each equal step
 
     @compiled
     def at(self, ts: Array) -> Any:
@@ -41,4 +43,6 @@ class MeshTrajectory(Trajectory):
         positions = positions_of(ts.ravel(), self.t0, self.t1, self.mesh)
         stencil = self.mesh.stencils(positions, self.known)
         flat = self.mesh.interpolate(stencil, self.values[stencil], positions, self.known)
+        if self.shift is not None:
+            flat += self.shift[nearest_step(positions)]
         return self.layout.unravel(flat.reshape(*ts.shape, flat.shape[-1]))

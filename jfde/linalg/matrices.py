@@ -166,5 +166,14 @@ def times(matrix: Matrix | None, vectors: Array) -> Array:
     return vectors if matrix is None else matrix(vectors)
 
 
+def diagonal_of(matrix: Matrix, size: int) -> Array:
+    """With one entry if all are sure to be the same."""
+    if isinstance(matrix, Blocks):
+        own = jnp.diagonal(matrix.data, axis1=1, axis2=2).ravel()
+        return own if len(own) == 1 else jnp.tile(own, size // len(own))
+    entries = matrix.entries(size)
+    return entries.with_data(entries.data * (entries.rows == entries.columns))(jnp.ones(size))
+
+
 def row_sizes(matrix: Matrix, size: int) -> Array:
     return matrix.with_data(abs(matrix.data))(jnp.ones(size))

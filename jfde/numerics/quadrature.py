@@ -10,6 +10,8 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
+TILT, SPACING, WIDTH = np.pi / 8, 0.075, 2.0  # of the hyperbola
+
 
 @np.vectorize
 def _bulge(x: float) -> float:
@@ -53,3 +55,11 @@ def interpolation(nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
         for node, rest in zip(nodes, others, strict=True)
     ]
     return np.stack(columns, axis=1)
+
+
+def hyperbola(decades: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes s and weights w, such that Re(sum of w F(s) exp(s t)) inverts F for t from 1 down to
+    10^-decades. F must be regular beyond 45 degrees from the negative axis."""
+    end = np.arccosh((1 + 36 * 10**decades / WIDTH) / np.sin(TILT))
+    angles = 1j * np.arange(SPACING / 2, end, SPACING) - TILT
+    return WIDTH * (1 + np.sin(angles)), WIDTH * SPACING / np.pi * np.cos(angles)

@@ -17,6 +17,7 @@ from jfde.radau.method import Radau, Settings
 from jfde.radau.scheme.discretisation import Discretisation
 from jfde.radau.solver import Solver, steps_for_delays
 from jfde.solving.choice import adaptive_tolerance
+from jfde.solving.refusals import check_noiseless
 from jfde.support import inputs, memory
 from jfde.support.precision import check_precision, real_dtype
 from jfde.support.progress import Monitor
@@ -51,6 +52,7 @@ def start(
     if not inputs.is_traced((t0, horizon)) and horizon <= t0:
         raise ValueError(f"horizon must be greater than t0, but {horizon} <= {t0}.")
     snapshot, tolerance = problem.snapshot(), adaptive_tolerance(rtol, atol)
+    check_noiseless(snapshot, "A run in pieces, as of start or lyapunov,")
     snapshot.schedule.check_start(t0)
     scheme, max_bytes = (
         Discretisation.for_horizon(snapshot, tolerance),

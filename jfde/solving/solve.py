@@ -1,6 +1,9 @@
 """The entry point."""
 
+import dataclasses
 from typing import Any, Literal
+
+from jax import Array
 
 from jfde.equations.accuracy import checked_tolerance
 from jfde.equations.raising import raise_on_failure
@@ -19,6 +22,7 @@ from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
 from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method, prefers_adaptive
 from jfde.solving.continuation import checked_piece, resumed
 from jfde.solving.preparation import prepared
+from jfde.solving.refusals import check_noisy
 from jfde.support import inputs, memory
 from jfde.support.interrupts import interruptible
 from jfde.support.precision import check_precision
@@ -41,6 +45,7 @@ def solve(
     corrections: Corrections | Literal["auto"] | None = "auto",
     engine: Engine | Literal["auto"] = "auto",
     resume: Checkpoint | None = None,
+    key: Array | None = None,
     throw: bool = True,
     progress: bool = False,
     max_steps: int = 2**22,
@@ -66,6 +71,7 @@ def solve(
         engine: "auto", `Picard(...)` or `March()`. It changes the time taken, not the answer.
         resume: a checkpoint to go on from, in place of `t0` and `y0`. Without `ts` or `steps`, the
             output is the end alone.
+        key: a JAX random key, which picks the path of a problem with `noise`.
         throw: whether a failure raises, or is only recorded in the solution's `result`.
         progress: show a progress bar on standard error.
         max_steps: the most steps that a tolerance may take.
@@ -77,6 +83,14 @@ def solve(
     has_tolerance = rtol is not None or atol is not None
     powers, chosen = request.checked_corrections(corrections), request.checked_engine(engine)
     is_paper = powers is not None or not isinstance(engine, str)
+    if snapshot.noise is not None:
+        given = {
+            "rtol or atol": has_tolerance,
+            "resume": resume is not None,
+            "corrections": powers is not None,
+        }
+        check_noisy(snapshot, method, steps, chosen, **given)
+        snapshot = dataclasses.replace(snapshot, noise=snapshot.noise.with_key(key))
     if resume is None:
         times = checked_times(t0, t1, ts)
         is_fixed = _suits_fixed_steps(snapshot, times, steps, (rtol, atol), is_paper)

@@ -72,14 +72,18 @@ def on_devices(
     rows = padded(rows, total)
     spans_processes = mesh.is_multi_process and not inputs.is_traced(rows)
     if spans_processes:
-        rows = jax.tree.map(lambda leaf: _distribute(np.asarray(leaf), mesh), rows)
+        rows = jax.tree.map(lambda leaf: _distribute(leaf, mesh), rows)
     results = _sharded(member, rows, mesh, batch_size, progress)
     if spans_processes:
         results = multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf if total == count else leaf[:count]), results)
 
 
-def _distribute(leaf: np.ndarray, mesh: Mesh) -> Array:
+def _distribute(leaf: Any, mesh: Mesh) -> Array:
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _distribute(jax.random.key_data(leaf), mesh)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    leaf = np.asarray(leaf)
     return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, _SPLIT), leaf.__getitem__)
 
 

@@ -62,3 +62,10 @@ class Monitor:
         """Call at each `turn` of a loop. A short loop has no heartbeat."""
         if self.work and turns > (period := self.period(readings)):
             lax.cond(turn % period == period - 1, heartbeat, lambda: None)
+
+    def passing(self, turn: Array, turns: int, readings: int) -> None:
+        """`beat`, in a loop that does all the work, and so moves the bar too."""
+        self.beat(turn, turns, readings)
+        if report := self.report:
+            moves = 100 * (turn + 1) // turns > 100 * turn // turns
+            lax.cond(moves, report, lambda _: None, (turn + 1) / turns)

@@ -123,8 +123,9 @@ def trace_pure(name: str, function: Callable[..., Any], *examples: Any) -> tuple
         if not _same_numbers(traced, again):
             raise ValueError(
                 f"{name} gives another answer each time it is called, as np.random or a clock "
-                "does, but a compiled solve would freeze one of them. Draw the numbers first, and "
-                "pass them in args; jfde.Signal joins samples into a function of time."
+                "does, but a compiled solve would freeze one of them. For white noise, use "
+                "Problem(..., noise=) with solve(..., key=). Else draw the numbers first, and pass "
+                "them in args; jfde.Signal joins samples into a function of time."
             )
         confirmed.append(True)
     return traced, shapes

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,32 +29,41 @@ def march(window: Window) -> Array:
     return lax.scan(advance, window.past, rows)[1].reshape(window.source.shape)
 
 
-def march_block(block: Window) -> Array:
-    """The solution of a short window.
+class _Queued(NamedTuple):
+    """One array holds the load on the steps still to come, and behind it the values found so far.
+    With so little state, XLA compiles the loop of a simple scalar equation as a single kernel."""
 
-    One array holds the load on the steps still to come, and behind it the values found so far.
-    With so little state, XLA compiles the loop of a simple scalar equation as a single kernel.
-    """
-    known = block.known()
+    queue: Array
+    waiting: Array
+    y: Array
+    f: Array
+    explicit: Array  # the terms of the next step in y and f
+
+
+def march_block(block: Window) -> Array:
+    """The solution of a short window."""
+    first, step = stepping(block)
+    return lax.scan(lambda *x: (step(*x), None), first, block.contexts, len(block.source))[0].queue
+
+
+def stepping(block: Window) -> tuple[_Queued, Callable[[_Queued, Any], _Queued]]:
+    """The state before a short window, and the step from one state and a context to the next."""
+    known, weights, solve = block.known(), block.stepper.weights, _step_solver(block)
     ahead = block.scheme.kernel.within[1 : len(known)]
     rows = np.arange(len(ahead), dtype=np.int8)[:, None]
-
-    weights, solve = block.stepper.weights, _step_solver(block)
 
     def explicit(y: Array, f_old: Array, f_now: Array) -> Array:
         return block.standstill(y) + weights.f_now * f_now + weights.f_old * f_old
 
-    def step(state: tuple[Array, ...], context: Any) -> tuple[tuple[Array, ...], None]:
-        queue, waiting, y, f_now, terms = state
-        increment = solve(context, queue[0] + terms, y)
-        y += increment
-        pending = queue[1:] - jnp.where(rows < waiting, ahead * block.scheme.weighed(increment), 0)
-        queue, f_new = jnp.concatenate([pending, y[None]]), block.force(context, y)
-        return (queue, waiting - 1, y, f_new, explicit(y, f_now, f_new)), None
+    def step(old: _Queued, context: Any) -> _Queued:
+        increment = solve(context, old.queue[0] + old.explicit, old.y)
+        y, load = old.y + increment, ahead * block.scheme.weighed(increment)
+        queue = jnp.concatenate([old.queue[1:] - jnp.where(rows < old.waiting, load, 0), y[None]])
+        f = block.force(context, y)
+        return _Queued(queue, old.waiting - 1, y, f, explicit(y, old.f, f))
 
     y, (f_old, f_now) = block.past.ys[-1], block.past.fs
-    start: tuple[Array, ...] = (known, jnp.int8(len(ahead)), y, f_now, explicit(y, f_old, f_now))
-    return lax.scan(step, start, block.contexts, len(known))[0][0]
+    return _Queued(known, jnp.int8(len(ahead)), y, f_now, explicit(y, f_old, f_now)), step
 
 
 def _step_solver(block: Window) -> Callable[[Any, Array, Array], Array]:

@@ -47,19 +47,30 @@ def block_rows(mesh: Mesh, count: int) -> tuple[np.ndarray, ...]:
     return levels, origins, np.isin(first_nodes + mesh.block, mesh.first_nodes)
 
 
-def next_block(grid: Grid, old: Marching, row: tuple[Any, ...]) -> tuple[Marching, Array]:
-    (level, origin, ends_level), mesh, history = row, grid.mesh, grid.scheme.history
-    positions = origin + jnp.asarray(mesh.sizes)[level] * jnp.arange(1.0, mesh.block + 1)
-    contexts = grid.contexts(grid.time(jnp.minimum(positions, mesh.steps)))
-    block = grid.window(grid.stepper(level, old.factors), old.past, contexts, mesh.block)
-    ys = march_block(block)
-    fs = block.forces(ys[-3:])
+def block_at(grid: Grid, old: Marching, row: tuple[Any, ...]) -> tuple[Window, Array]:
+    """The equations of a block, and the positions at the ends of its steps."""
+    (level, origin, _), mesh = row, grid.mesh
+    ends = origin + jnp.asarray(mesh.sizes)[level] * jnp.arange(1.0, mesh.block + 1)
+    contexts = grid.contexts(grid.time(jnp.minimum(ends, mesh.steps)))
+    return grid.window(grid.stepper(level, old.factors), old.past, contexts, mesh.block), ends
+
+
+def after_block(
+    grid: Grid, old: Marching, row: tuple[Any, ...], block: Window, ys: Array
+) -> Marching:
+    (level, _, ends_level), history, fs = row, grid.scheme.history, block.forces(ys[-3:])
     new = Marching(history.extend(old.past, ys, fs), old.factors)
 
     def coarsened() -> Marching:
         return Marching(history.coarsen(new.past, ys, fs), grid.stepper(level + 1).factors)
 
-    return lax.cond(ends_level, coarsened, lambda: new), ys
+    return lax.cond(ends_level, coarsened, lambda: new)
+
+
+def next_block(grid: Grid, old: Marching, row: tuple[Any, ...]) -> tuple[Marching, Array]:
+    block = block_at(grid, old, row)[0]
+    ys = march_block(block)
+    return after_block(grid, old, row, block, ys), ys
 
 
 def graded_start(grid: Grid, monitor: Monitor) -> Start:

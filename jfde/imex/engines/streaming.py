@@ -33,9 +33,7 @@ def streamed(grid: Grid, nodes: Array, monitor: Monitor) -> tuple[Array, Finding
 
     def advance(carry: tuple[Marching, Array, _Watch], row: tuple[Any, ...]) -> tuple[Any, Array]:
         marching, kept, watch = carry
-        monitor.beat(row[0], count, mesh.block)
-        if monitor.report:
-            monitor.report((row[0] + 1) / count)
+        monitor.passing(row[0], count, mesh.block)
         marching, ys = next_block(grid, marching, row[1:])
         own = nodes - (row[0] * mesh.block + 1)
         kept = jnp.where(((own >= 0) & (own < mesh.block))[:, None], ys[own % mesh.block], kept)

@@ -44,7 +44,9 @@ def plan_windows(engine: Engine, system: System, steps: int) -> Plan:
     """Equal windows of whole blocks that cover `steps` steps."""
     size = len(system.u0)
     entries = size * (common_block(size, system.lam, system.mass) or size)
-    if isinstance(engine, Auto) and entries > _WIDE:
+    # Short noisy paths come in batches, which are wide too.
+    is_wide = entries > _WIDE or (system.noise is not None and steps <= _WINDOW_STEPS)
+    if isinstance(engine, Auto) and is_wide:
         engine = March()
     longest = min(_WINDOW_STEPS, max(BLOCK, _WINDOW_ENTRIES // entries))
     if isinstance(engine, Picard) and engine.window:
@@ -106,9 +108,7 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, monitor: Monitor) -> Uni
         )
         forecast = None if seer is None else seer.forecast(trend)
         ys, effort = solve_window(plan.engine, window, inverse, forecast)
-        monitor.beat(index, plan.windows, plan.length)
-        if monitor.report:
-            monitor.report((index + 1) / plan.windows)
+        monitor.passing(index, plan.windows, plan.length)
         trend = None if seer is None else seer.coefficients(lax.stop_gradient(ys))
         return (window.past_after(ys), trend), (ys, effort)
 

@@ -17,11 +17,18 @@ from jfde.support.precision import roundoff
 
 def diagnose(grid: Grid, us: Array, plan: Plan, uniform: Uniform) -> Finding:
     """The earliest failure among the values `us` at all nodes; on success, the node count."""
-    run = Run(us, 0, jnp.max(abs(us), axis=1))
-    finding = first_failure(grid, run, jnp.zeros(()), jnp.array(True))[0]
+    finding = failure_among(grid, us)
     if isinstance(plan.engine, Picard) and not isinstance(plan.engine, Auto):
         finding = _with_picard_failure(finding, plan, uniform, len(us) - len(uniform.ys))
     return or_invalid(grid, finding)
+
+
+def failure_among(grid: Grid, us: Array) -> Finding:
+    """Noise makes every node rough, so it has a test of its own in place of the probe."""
+    run = Run(us, 0, jnp.max(abs(us), axis=1))
+    if grid.system.noise is not None:
+        return _first_non_finite(grid, run)
+    return first_failure(grid, run, jnp.zeros(()), jnp.array(True))[0]
 
 
 def first_failure(grid: Grid, run: Run, bar: Array, wanted: Array) -> tuple[Finding, Array]:

@@ -70,11 +70,14 @@ class Mesh:
 
     def on_grid(self, values: Array) -> Array:
         """The rows of `values`, one per node, that lie on the requested uniform grid."""
+        return self.on_steps(values)[:: self.stride]
+
+    def on_steps(self, values: Array) -> Array:
+        """Those at whole positions."""
         positions = np.arange(self.handover)
         level = np.searchsorted(self.origins, positions, side="right") - 1
         nodes = self.first_nodes[level] + (positions - self.origins[level]) / self.sizes[level]
-        uniform = joined(values[nodes.astype(int)], values[sum(self.levels) :])
-        return uniform[:: self.stride]
+        return joined(values[nodes.astype(int)], values[sum(self.levels) :])
 
     def stencils(self, positions: Array, known: Array | int) -> Array:
         """The nodes around each position, from among the first `known`."""

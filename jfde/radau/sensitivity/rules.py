@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jfde.equations.result import Status
 from jfde.equations.system import check_differentiable
 from jfde.linalg.vectors import irregular
 from jfde.numerics.directions import Directions, generic_changes, relative_size
@@ -202,7 +203,11 @@ def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
         _, tangents, report = in_directions(
             settings, known[0], jax.tree.map(lambda x: x[None] / size, changes)
         )
-        return jax.tree.map(lambda x: jnp.where(report.code, jnp.nan, size * x[0]), tangents)
+        fails = report.code != 0
+        if inputs.runs is not None:
+            # The probes have checked this piece. Two runs' tangents also differ by what they bring.
+            fails &= (report.code != Status.DERIVATIVE_LOST) | jnp.isinf(report.last.estimate)
+        return jax.tree.map(lambda x: jnp.where(fails, jnp.nan, size * x[0]), tangents)
 
     def backward(known: Any, weights: Answer) -> Inputs:
         inputs, choice, ys, probes = known

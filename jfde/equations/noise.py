@@ -1,0 +1,126 @@
+"""The term g dW/dt of an equation."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfde.equations.field import a_time
+from jfde.equations.functions import Reading, read, stored
+from jfde.equations.names import aligned
+from jfde.equations.state import Layout
+from jfde.support import inputs
+from jfde.tracing.context import eagerly
+
+
+class Diffusion(eqx.Module):
+    """g on the flat state: a vector, for a Brownian motion each, or a matrix that mixes some."""
+
+    g: Array | Reading
+    layout: Layout = eqx.field(static=True)
+    key: Array | None = None
+
+    @property
+    def is_additive(self) -> bool:
+        if not isinstance(self.g, Reading):
+            return True
+        first, program = len(self.g.arrays) + 1, self.g.traced.program
+        return not any(program.reads(first + i) for i in range(len(self.layout.shapes)))
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        return self.g(t, self.layout.unravel(y)) if isinstance(self.g, Reading) else self.g
+
+    def draws(self, steps: int) -> Array:
+        """Two normal numbers for each step and Brownian motion."""
+        assert self.key is not None
+        y = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        return jax.random.normal(self.key, (steps, 2, jax.eval_shape(self, a_time(), y).shape[-1]))
+
+    def kicks(self, t: Array, y: Array, draws: Array) -> Array:
+        """g times the two draws of a step."""
+        g = self(t, y)
+        return g * draws if g.ndim == 1 else jnp.sum(g * draws[:, None], axis=-1)
+
+    def with_key(self, key: Any) -> "Diffusion":
+        return dataclasses.replace(self, key=_checked_key(key))
+
+
+def stored_noise(noise: Any, y0: Any, layout: Layout) -> Any:
+    if noise is None or callable(noise):
+        return stored("noise", noise)
+    return jax.tree.map(inputs.on_device, _checked("noise", aligned(noise, y0), layout))
+
+
+def _checked(name: str, value: Any, layout: Layout) -> Any:
+    """A value for each component, or a matrix with a row for each."""
+    if layout.is_array or hasattr(value, "shape") or inputs.is_list_of_numbers(value):
+        value = inputs.array(name, value)
+    if _is_matrix(value, layout):
+        return value
+    return layout.per_component(name, value, f", or a matrix of {layout.size} rows")
+
+
+def _is_matrix(value: Any, layout: Layout) -> bool:
+    shape = getattr(value, "shape", ())
+    is_like_state = layout.is_array and shape == layout.shapes[0]
+    return len(shape) == 2 and shape[0] == layout.size and shape[1] > 0 and not is_like_state
+
+
+def _flat(name: str, value: Any, layout: Layout) -> Array:
+    value = _checked(name, value, layout)
+    return (
+        value if _is_matrix(value, layout) else jnp.broadcast_to(layout.spread(value), layout.size)
+    )
+
+
+def read_noise(noise: Any, args: Any, layout: Layout) -> Diffusion | None:
+    if noise is None:
+        return None
+    if not callable(noise):
+        return Diffusion(_flat("noise", noise, layout), layout)
+    examples = (a_time(), layout.example())
+    reading, g = read(
+        "noise", lambda *xs: _flat("The value of noise", noise(*xs), layout), args, *examples
+    )
+    if g.dtype.kind == "c" and all(layout.real_leaves):
+        raise TypeError("noise returned complex values for a real state. Make y0 complex.")
+    return Diffusion(reading, layout)
+
+
+def is_complex(noise: Any) -> bool:
+    return not callable(noise) and any(map(np.iscomplexobj, jax.tree.leaves(noise)))
+
+
+def check_variance(orders: Any, noise: Any, layout: Layout) -> None:
+    """Refuse what is known to have an infinite variance. `orders` are each component's highest."""
+    if noise is None or inputs.is_traced(orders):
+        return
+    with eagerly():
+        is_low = np.broadcast_to(layout.spread(orders), layout.size) <= 0.5
+        is_known = not (callable(noise) or inputs.is_traced(noise))
+        g = (
+            np.asarray(_flat("noise", noise, layout)).reshape(layout.size, -1)
+            if is_known
+            else 0 * is_low[:, None]
+        )
+    if is_low.all() or np.any(is_low & g.any(axis=1)):
+        raise ValueError(
+            "noise needs an order above 1/2: at 1/2 or less the variance is infinite. Raise alpha, "
+            "or give such components no noise."
+        )
+
+
+def _checked_key(key: Any) -> Array:
+    if key is None:
+        raise ValueError("noise needs a random key. Pass key=jax.random.key(0) to solve.")
+    if eqx.is_array(key) and key.dtype == np.uint32 and key.shape[-1:] == (2,):
+        key = jax.random.wrap_key_data(key)
+    if not (eqx.is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    if key.ndim:
+        raise ValueError("key must be a single key. For several paths use jax.vmap or jfde.sweep.")
+    return key
