@@ -14,9 +14,9 @@ from jfde.equations.noise import Diffusion
 
 
 def solve_with(draws, problem, t1=1.0, **options):
-    """The path of these normal numbers, which are (steps, 2, Brownian motions)."""
+    """The path of these normal numbers, which are (steps, draws, Brownian motions)."""
     with (
-        mock.patch.object(Diffusion, "draws", lambda self, steps: self.key),
+        mock.patch.object(Diffusion, "draws", lambda self, steps, count: self.key[:, :count]),
         mock.patch("jfde.equations.noise._checked_key", lambda key: key),
     ):
         return jfde.solve(problem, t1, len(draws), key=draws, throw=False, **options)
@@ -29,7 +29,7 @@ def covariance(problem, steps=256, motions=1, **options):
         sol = solve_with(draws, problem, **options)
         return jnp.hstack([leaf[-1] for leaf in jax.tree.leaves(sol.ys)]), sol.result.code
 
-    rows, code = jax.jacrev(final, has_aux=True)(jnp.zeros((steps, 2, motions)))
+    rows, code = jax.jacrev(final, has_aux=True)(jnp.zeros((steps, 3, motions)))
     return jnp.tensordot(rows, rows, [(1, 2, 3)] * 2), code
 
 

@@ -34,14 +34,18 @@ class Diffusion(eqx.Module):
     def __call__(self, t: Array, y: Array) -> Array:
         return self.g(t, self.layout.unravel(y)) if isinstance(self.g, Reading) else self.g
 
-    def draws(self, steps: int) -> Array:
-        """Two normal numbers for each step and Brownian motion."""
-        assert self.key is not None
+    @property
+    def shape(self) -> tuple[int, ...]:
         y = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
-        return jax.random.normal(self.key, (steps, 2, jax.eval_shape(self, a_time(), y).shape[-1]))
+        return jax.eval_shape(self, a_time(), y).shape
+
+    def draws(self, steps: int, count: int) -> Array:
+        """So many normal numbers for each step and Brownian motion."""
+        assert self.key is not None
+        return jax.random.normal(self.key, (steps, count, self.shape[-1]))
 
     def kicks(self, t: Array, y: Array, draws: Array) -> Array:
-        """g times the two draws of a step."""
+        """g times the draws of a step."""
         g = self(t, y)
         return g * draws if g.ndim == 1 else jnp.sum(g * draws[:, None], axis=-1)
 

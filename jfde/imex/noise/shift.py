@@ -13,6 +13,7 @@ from jax import Array
 from jfde.equations.noise import Diffusion
 from jfde.equations.system import System
 from jfde.imex.noise.kernel import NoiseKernel
+from jfde.imex.noise.mixing import mixing
 from jfde.imex.scheme.convolution import Convolution, joined
 from jfde.linalg.matrices import Matrix, diagonal_of
 from jfde.linalg.vectors import Map
@@ -48,6 +49,7 @@ class Driver(eqx.Module):
     masses: Array  # M is elementwise
     remainder: Remainder
     kernel: NoiseKernel
+    weights: Array  # of a step's further draws in the second one of each component
     draws: Array
 
     def __init__(self, system: System, t0: Array, t1: Array, steps: int) -> None:
@@ -60,11 +62,17 @@ class Driver(eqx.Module):
         self.remainder = Remainder(system.lam, damping * self.masses)
         is_seen = jnp.asarray(np.arange(size if width > 1 else 1) % width == 0)
         self.kernel = NoiseKernel(system.alpha, damping, self.h, steps, is_seen)
-        self.draws = system.noise.draws(steps)
+        alpha, z = (
+            x[::width] for x in jnp.broadcast_arrays(system.alpha, damping * self.h**system.alpha)
+        )
+        differ = len(alpha) > 1 and len(system.noise.shape) == 2
+        self.weights = mixing(jnp.maximum(alpha, 0.5), z) if differ else jnp.ones((1, 1))
+        self.draws = system.noise.draws(steps, 1 + len(self.weights))
 
     def kicks(self, step: Array, draws: Array, u: Array) -> Array:
-        """g times the draws, for a step that starts from `u`, as Ito's integral has it."""
+        """g times the two draws, for a step that starts from `u`, as Ito's integral has it."""
         own = self.noise.kicks(self.t0 + step * self.h, u[:: self.system.width], draws)
+        own = jnp.stack([own[0], jnp.sum(self.weights * own[1:], axis=0)])
         kicks = (self.system.forcing(own) / self.masses).astype(u.dtype)
         return jnp.where(self.is_too_rough & (kicks != 0), jnp.nan, kicks)
 
