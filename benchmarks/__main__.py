@@ -13,6 +13,7 @@ from benchmarks import (
     fitting,
     footprint,
     large,
+    noise,
     pieces,
     speed,
 )
@@ -28,6 +29,7 @@ SECTIONS = {
     "large": large.tables,
     "million": large.million,
     "pieces": pieces.tables,
+    "noise": noise.tables,
     "fit": fitting.tables,
     "errors": error_bars.tables,
 }

@@ -25,9 +25,8 @@ def gmres(matvec: Map, right: Array, tolerance: Array | float, restart: int) -> 
 
     def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, norm, _, cycles = state
-        x += norm * _best_change(matvec, residual / norm, tolerance * size / norm, restart)
-        residual = right - matvec(x)
-        return x, residual, _norm(residual), norm, cycles + 1
+        change, left, share = _cycle(matvec, residual / norm, tolerance * size / norm, restart)
+        return x + norm * change, norm * left, norm * share, norm, cycles + 1
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         norm, before, cycles = state[2:]
@@ -45,7 +44,9 @@ def _norm(x: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((x / jnp.where(largest > 0, largest, 1)) ** 2))
 
 
-def _best_change(matvec: Map, unit: Array, tolerance: Array, restart: int) -> Array:
+def _cycle(matvec: Map, unit: Array, tolerance: Array, restart: int) -> tuple[Array, ...]:
+    """The best change, the residual that it leaves, and the size of that."""
+
     def unfinished(state: _Arnoldi) -> Array:
         return (state.count < restart) & (abs(state.rotation[state.count, 0]) > tolerance)
 
@@ -59,7 +60,9 @@ def _best_change(matvec: Map, unit: Array, tolerance: Array, restart: int) -> Ar
         return right - weight * end.triangle[:, k], change + weight * end.basis[k]
 
     first = (end.rotation[:, 0], jnp.zeros_like(unit))
-    return lax.fori_loop(jnp.int32(0), end.count, substitute, first)[1]
+    last = end.rotation[end.count]
+    change = lax.fori_loop(jnp.int32(0), end.count, substitute, first)[1]
+    return change, jnp.tensordot(last[0] * last, end.basis, 1), abs(last[0])
 
 
 def _extended(matvec: Map, state: _Arnoldi) -> _Arnoldi:

@@ -92,8 +92,8 @@ def _turn(
     is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
     is_slow = (rate > _SLOW * (1 + solver.keeps_factors)) | overshot
     is_slow |= ~new.is_fresh & (new.quality.gain > 1.5 * _SLOW)
-    renews = is_slow & (solver.is_dense | ~new.is_fresh)
-    diverges = (rate > 2) & (new.accelerates | (solver.is_dense & new.is_fresh))
+    renews = is_slow & (solver.is_whole | ~new.is_fresh)
+    diverges = (rate > 2) & (new.accelerates | (solver.is_whole & new.is_fresh))
     return new._replace(
         base=jnp.where(overshot, old.base, x),
         step=jnp.where(overshot, old.step / 2, step),
@@ -113,7 +113,7 @@ def _correction(
     new = old._replace(factored=factored, is_fresh=old.is_fresh | old.renews)
     inverse = stages.inverse(factored, old.quality)
     plain = inverse(residual)
-    if inverse.solver.is_dense:
+    if inverse.solver.is_whole:
         return new, -plain
 
     def matvec(change: Array) -> Array:
@@ -161,7 +161,7 @@ def solve_roughly(inverse: IterationMatrix, accuracy: Array, matvec: Map, right:
     """As `solve_linear`, but where solves are dear, with no last one to confirm the answer."""
     if inverse.solver.is_dense:
         return solve_linear(inverse, accuracy, matvec, right)
-    share = jnp.clip(2 * inverse.quality.gain, accuracy / 2, 1)
+    share = 1 if inverse.solver.is_whole else jnp.clip(2 * inverse.quality.gain, accuracy / 2, 1)
     return solve_linear(inverse, accuracy / share, matvec, right, floor=0.1)
 
 
@@ -180,7 +180,7 @@ def solve_linear(
     def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, before, count, is_slow = state
         step = inverse(right - matvec(x))
-        if not inverse.solver.is_dense:
+        if not inverse.solver.is_whole:
             step = when(is_slow, lambda: _accelerated(matvec, inverse, step), step)
         x += step
         sizes = jnp.max(abs(x), axis=0)

@@ -50,6 +50,7 @@ class LinearSolver(eqx.Module):
     sparsity: Sparsity | None  # of f, unless J is in blocks
     precondition: Preconditioner | None
     size: int = eqx.field(static=True)
+    is_whole: bool = eqx.field(static=True)  # whether J is sure to be the whole Jacobian
     block: int = eqx.field(static=True)  # the rows of J's blocks, if it has f's terms; else 0
 
     def __init__(
@@ -59,14 +60,15 @@ class LinearSolver(eqx.Module):
         sparsity: Sparsity | None,
         precondition: Preconditioner | None,
         size: int,
+        has_f: bool,
     ) -> None:
         self.lam, self.mass, self.precondition, self.size = lam, mass, precondition, size
         self.block = 0 if precondition else _block(common_block(size, lam, mass), sparsity, size)
         self.sparsity = None if precondition or self.block else sparsity
+        self.is_whole = self.is_dense or not (has_f or precondition)
 
     @property
     def is_dense(self) -> bool:
-        """Whether J is sure to be the whole Jacobian."""
         return self.block == self.size
 
     @property

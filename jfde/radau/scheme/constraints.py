@@ -48,13 +48,17 @@ def checked_start(dynamics: Dynamics) -> tuple[Array, Array]:
 
     def iterate(old: _Projection) -> _Projection:
         solve = _inverse(dynamics, lambda u: dynamics.force(t, u, *lagged), u0 + old.change, length)
-        step = -solve(residual(old.change))
+
+        def next_of(found: Array, k: Array) -> tuple[Array, None]:
+            """One solve in a loop serves all four, which keeps the program small."""
+            weighed = mass(
+                jnp.stack([old.change + found[0], irregular(u0.shape) + 0 * u0, found[2]])[k - 1]
+            )
+            return found.at[k].set(solve(jnp.where(k == 0, -residual(old.change), weighed))), None
+
+        step, drift, once, twice = lax.scan(next_of, jnp.zeros((4, len(u0))), np.arange(4))[0]
         change = old.change + _damped(residual, old.change, step)
-        # One solve of each serves both the test of the index and the drift.
-        drift, once = jax.vmap(lambda x: solve(mass(x)))(
-            jnp.stack([change, 0 * u0 + irregular(u0.shape)])
-        )
-        is_regular = jnp.max(abs(solve(mass(once)) - once)) <= 0.1 * jnp.max(abs(once))
+        is_regular = jnp.max(abs(twice - once)) <= 0.1 * jnp.max(abs(once))
         is_regular = jnp.where(old.turns == 0, is_regular, old.is_regular)
         return _Projection(change, step, drift, is_regular, old.turns + 1)
 
@@ -118,4 +122,4 @@ def _inverse(dynamics: Dynamics, force: Map, u: Array, length: Array) -> Map:
     def exactly(right: Array) -> Array:
         return gmres(matvec, approximately(right), roundoff() ** 0.4, solver.restart)
 
-    return approximately if solver.is_dense else exactly
+    return approximately if solver.is_whole else exactly

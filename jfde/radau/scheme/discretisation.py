@@ -29,9 +29,9 @@ class _Grade(NamedTuple):
     slow: int
 
 
-# The kernel's error is five digits below the tolerance for a small system, and two for a large one.
+# The kernel's error is five digits below the tolerance for a small system, and three for a large one.
 _SMALL_GRADES = (_Grade(1e-4, 5, 1.5, 8), _Grade(1e-7, 7, 2, 10), _Grade(0, 7, 2.5, 10))
-_LARGE_GRADES = (_Grade(1e-4, 4, 1, 6), _Grade(1e-7, 5, 1.5, 8), _Grade(0, 7, 2.5, 10))
+_LARGE_GRADES = (_Grade(1e-4, 4, 1.2, 7), _Grade(1e-7, 5, 1.7, 9), _Grade(0, 7, 2.5, 10))
 
 cached_modes = functools.cache(Modes)
 
@@ -58,7 +58,14 @@ class Discretisation:
     @classmethod
     def for_horizon(cls, problem: Snapshot, tolerance: Tolerance) -> "Discretisation":
         """For a run in pieces, whose outputs and forcing are not yet known."""
-        return _of_grade(_grade(problem, tolerance), np.finfo(real_dtype()).nmant + _FULL_DEPTH)
+        scheme = _of_grade(_grade(problem, tolerance), np.finfo(real_dtype()).nmant + _FULL_DEPTH)
+        return scheme.for_derivatives() if problem.unknowns > LARGE else scheme
+
+    def for_derivatives(self) -> "Discretisation":
+        """A derivative in the order feels the kernel's error far more."""
+        most, own = _SMALL_GRADES[-1], self.modes
+        grade = _Grade(0, self.stages, min(own.per_octave + 0.5, most.per_octave), most.slow)
+        return dataclasses.replace(self, modes=_of_grade(grade, self.octaves).modes)
 
     def lean(self, problem: Snapshot, times: Times, tolerance: Tolerance) -> "Discretisation":
         """For a large system without stops, the modes end a tolerance below the first output."""

@@ -247,7 +247,9 @@ def _linear_solver(problem: Snapshot, system: System, state_map: StateMap) -> Li
         lam, mass = lam.on_pairs(), mass and mass.on_pairs()
     sparsity = system.sparsity and system.sparsity.widened(system.width, parts)
     own = problem.precondition and UsersPreconditioner(problem.precondition, system.layout)
-    return LinearSolver(lam, mass, sparsity, own, parts * len(system.u0))
+    return LinearSolver(
+        lam, mass, sparsity, own, parts * len(system.u0), problem.field.f is not None
+    )
 
 
 def _declared(task: Inputs, t1: Array) -> tuple[Array, Array]:

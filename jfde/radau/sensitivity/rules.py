@@ -109,6 +109,8 @@ def _for_derivatives(settings: Settings, inputs: Inputs, tangent: Inputs) -> Set
         dataclasses.replace(settings, differentiated=True),
         split_perturbed(inputs, tangent),
     )
+    if inputs.runs is None:
+        settings = dataclasses.replace(settings, scheme=settings.scheme.for_derivatives())
     stops_move = moves(lambda moving: Dynamics(settings, complete(moving)).placing_stops(), moving)
     return moving_stops(settings, inputs, stops_move)
 
