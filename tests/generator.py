@@ -21,6 +21,7 @@ from multiprocessing import get_context
 
 import jax
 import jax.numpy as jnp
+import noisy
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
@@ -52,6 +53,7 @@ class Family:
     high: bool = False  # whether orders go up to 2
     mass: str | None = None  # "regular" or "singular"
     ring: str | None = None  # its diffusion is in "lam", in "f", "declared"; or "precondition"
+    noise: bool = False  # then it is one of the pairs in noisy.py, and its law is judged
     pieces: bool = False  # whether each output ends a piece of a continued solve
 
     @classmethod
@@ -70,6 +72,8 @@ class Family:
         ring = str(rng.choice(rings)) if rng.random() < 0.2 and "relay" not in blocks else None
         mass = [None, None, "regular", "singular"][rng.integers(4)]
         mass = None if ring == "precondition" else mass
+        if rng.random() < 0.1:
+            return cls(("mode", "mode"), "jit", high=True, noise=True)
         pieces = rng.random() < 0.3 and not {"lag", "relay"} <= set(blocks)
         return dataclasses.replace(family, mass=mass, ring=ring, pieces=pieces)
 
@@ -434,8 +438,12 @@ def _in_a_batch(run, x, *rest):
 
 def hunt(family, seed, count):
     """How often each outcome came, and the problems that were not right."""
-    hunter = Hunter(family, np.random.default_rng(seed))
-    found = [hunter.verdict(np.random.default_rng([seed, i])) for i in range(count)]
+    if family.noise:
+        method = [jfde.IMEX(1), jfde.FAMM(1)][seed % 2]
+        verdict = functools.partial(noisy.verdict, method=method, reads_state=seed % 4 > 1)
+    else:
+        verdict = Hunter(family, np.random.default_rng(seed)).verdict
+    found = [verdict(np.random.default_rng([seed, i])) for i in range(count)]
     counts = collections.Counter(outcome for outcome, _ in found)
     return counts, [(i, *each) for i, each in enumerate(found) if each[0] != "right"]
 

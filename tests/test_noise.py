@@ -18,10 +18,11 @@ OU = Problem(0.75, 0.0, -1.0, noise=0.3)
 
 
 def paths(problem, steps, count, **options):
-    keys = jax.random.split(KEY, count)
-    return jfde.sweep(
-        lambda key: jfde.solve(problem, 1.0, steps, ts=[1], key=key, **options).ys[0], keys
-    )
+    def final(key):
+        ys = jfde.solve(problem, 1.0, steps, ts=[1], key=key, **options).ys
+        return jax.tree.map(lambda rows: rows[0], ys)
+
+    return jfde.sweep(final, jax.random.split(KEY, count))
 
 
 @jax.jit
@@ -62,8 +63,15 @@ def test_property_the_law_is_right_or_refused(method, reads_state):
 
 @pytest.mark.slow
 def test_multiplicative_noise():
-    squares = paths(Problem(0.75, 1.0, noise=lambda t, y, _: 0.5 * y), 1024, 60_000) ** 2
-    assert abs(squares.mean() - 1.44396585) < 3 * squares.std() / 60_000**0.5 < 0.03
+    """Each step adds its weights times the value before it, so mean squares have a recursion."""
+    problem, squares = Problem(0.75, 1.0, noise=lambda t, y, _: 0.5 * y), [1.0]
+    rows = jax.grad(lambda x: noisy.solve_with(x, problem).ys[-1])(jnp.zeros((1024, 2, 1)))
+    weights = np.sum(np.asarray(rows) ** 2, axis=(1, 2))
+    for k in range(1, 1025):
+        squares.append(1 + weights[-k:] @ squares)
+    assert squares[-1] == pytest.approx(1.44396585, rel=1e-3)
+    found = paths(problem, 64, 20_000) ** 2
+    assert abs(found.mean() - 1.44396585) < 3 * found.std() / 20_000**0.5 < 0.1
 
 
 @pytest.mark.slow
@@ -106,12 +114,12 @@ def test_a_key_gives_one_path_however_it_is_asked_for():
 
 
 @pytest.mark.slow
-def test_no_noise_is_the_deterministic_solve_also_on_long_runs():
+def test_long_runs_without_noise_by_fft_and_by_the_march():
     def problem(**noise):
         return Problem(0.6, 1.0, -30.0, lambda t, y, _: jnp.cos(t) - y**3, **noise)
 
     quiet, plain = (jfde.solve(p, 1.0, 5000, key=KEY).ys for p in (problem(noise=0.0), problem()))
-    np.testing.assert_allclose(quiet, plain, 1e-9)
+    np.testing.assert_allclose(quiet, plain, 0, 1e-4)
     by_fft, by_march = (
         jfde.solve(problem(noise=g), 1.0, 5000, key=KEY).ys
         for g in (0.1, lambda t, y, _: 0.1 + 0 * y)

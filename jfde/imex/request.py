@@ -63,10 +63,10 @@ class Request(NamedTuple):
                 "engine=Picard() would make a large sparse matrix dense. Leave engine out."
             )
         self._check_memory(steps)  # before a mesh is even laid out
-        if self.corrections is None:
-            # A path must not depend on the times at which it is read.
-            earliest = None if self.problem.noise else earliest_output(self.times)
-            mesh = graded_mesh(steps, earliest, scale_start)
+        if self.problem.noise:  # a path must not depend on the times at which it is read
+            mesh = graded_mesh(steps, shallow=True)
+        elif self.corrections is None:
+            mesh = graded_mesh(steps, earliest_output(self.times), scale_start)
         elif steps < (needed := starting_steps(self.corrections, self.method.p)):
             raise ValueError(f"steps must be at least {needed}, the number of correction terms.")
         else:

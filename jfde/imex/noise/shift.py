@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jfde.equations.noise import Diffusion
 from jfde.equations.system import System
@@ -87,7 +87,8 @@ class Driver(eqx.Module):
         steps, u0, kernel = len(self.draws), self.system.u0, self.kernel
         kicks = jax.vmap(self.kicks, (0, 0, None))(jnp.arange(steps), self.draws, u0)
         is_finite = jnp.isfinite(kicks[:, 0])
-        later = kernel.modes.decay(kernel.weights, steps)
+        # For a constant order, XLA would spend seconds on folding this table.
+        later = kernel.modes.decay(lax.optimization_barrier(kernel.weights), steps)
         spread = Convolution(later, jnp.isrealobj(u0))(jnp.where(is_finite, kicks[:, 0], 0))
         shift = kernel.own * kicks + jnp.pad(spread[:-1, None], ((1, 0), (0, 1), (0, 0)))
         return joined(jnp.zeros_like(shift[:1]), shift)

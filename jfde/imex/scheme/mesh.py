@@ -101,7 +101,9 @@ class Mesh:
 
 
 @functools.lru_cache(maxsize=256)
-def graded_mesh(steps: int, earliest: float | None = None, scale_start: bool = False) -> Mesh:
+def graded_mesh(
+    steps: int, earliest: float | None = None, scale_start: bool = False, shallow: bool = False
+) -> Mesh:
     """The mesh of `corrections="auto"`.
 
     Args:
@@ -109,6 +111,7 @@ def graded_mesh(steps: int, earliest: float | None = None, scale_start: bool = F
         earliest: the first output as a fraction of the interval, if it precedes the first step.
         scale_start: refine every octave of the start in proportion to `steps`. An error estimate
             needs this; by default the start costs a shrinking share of the solve.
+        shallow: grade only as far as an error of first order needs.
     """
     stride = math.ceil(BLOCK / steps)
     steps *= stride
@@ -119,17 +122,20 @@ def graded_mesh(steps: int, earliest: float | None = None, scale_start: bool = F
     handover = _whole_blocks(wanted, block)
     per_octave = handover if scale_start else min(handover, _MOST_PER_OCTAVE)
     first = 1.0 if earliest is None else min(1.0, earliest * steps)
-    levels = _ladder(handover, per_octave, first, block)
+    finest = first / (8 * per_octave if shallow else max(64 * per_octave**2, 2**20))
+    levels = _ladder(handover, per_octave, (first, finest), block)
     return Mesh(steps, stride, levels, block, first / 64)
 
 
-def _ladder(handover: int, per_octave: int, first: float, block: int) -> tuple[int, ...]:
+def _ladder(
+    handover: int, per_octave: int, span: tuple[float, float], block: int
+) -> tuple[int, ...]:
     """The steps on each level, for `per_octave` steps per doubling of time from `first` on.
 
     An error made at time s weighs s / t at time t, so the levels thin out before `first`, and end
-    where a wholly wrong first step no longer matters.
+    at `finest`, where a wholly wrong first step no longer matters. `span` holds both.
     """
-    finest = first / max(64 * per_octave**2, 2**20)
+    first, finest = span
     counts: list[int] = []
     size, behind = 0.5, handover  # `behind` is the end of this level in steps of the one above
     while size > finest:
