@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +20,7 @@ from jfde.support import interrupts
 from jfde.tracing.compiler import cores
 
 _MOST_THREADS = 4
+_WORTH_A_THREAD = 3000  # unknowns
 _PATIENCE = 0.2  # seconds
 _NARROW_PANELS: dict[str, Any] = {"relax": 1, "panel_size": 4}  # a quarter faster on stencils
 _IDLE_SET_UPS = 64  # without a miss, after which the store shrinks again
@@ -26,14 +28,17 @@ _IDLE_SET_UPS = 64  # without a miss, after which the store shrinks again
 
 class _Factors:
     """Those of one matrix. SciPy frees their memory only on the thread that took it, so one
-    thread makes, uses and drops them."""
+    thread makes and drops them."""
 
     def __init__(self, thread: ThreadPoolExecutor, *pencil: Any) -> None:
         self._thread, self._held = thread, list[Any]()
         self.ready = thread.submit(_factored, self._held, *pencil)
 
-    def solve(self, trans: str, columns: np.ndarray) -> Future:
-        return self._thread.submit(_solved, self._held, trans, columns)
+    def solve(self, trans: str, columns: np.ndarray) -> Callable[[], np.ndarray]:
+        """A function that gives the solution. A long solve is under way until then."""
+        if columns.size < _WORTH_A_THREAD:
+            return functools.partial(_solved, self._held, trans, columns)
+        return functools.partial(_awaited, self._thread.submit(_solved, self._held, trans, columns))
 
     def __del__(self) -> None:
         try:
@@ -189,5 +194,5 @@ def solve(trans: str, tickets: np.ndarray, right: np.ndarray, *pencil: np.ndarra
         own = found[(*(i if n > 1 else slice(None) for i, n in pairs), ...)]
         rows = own.reshape(-1, len(factors), own.shape[-1])
         jobs = [each.solve(trans, rows[:, k].T) for k, each in enumerate(factors)]
-        own[...] = np.stack([_awaited(job).T for job in jobs], axis=1).reshape(own.shape)
+        own[...] = np.stack([job().T for job in jobs], axis=1).reshape(own.shape)
     return found
