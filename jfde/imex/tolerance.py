@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -42,34 +43,48 @@ class _Rung(NamedTuple):
     solved: Solution | None  # as it came, unless it failed
     gap: float  # to the rung before
     ratio: float  # the largest of that gap to the tolerance
+    leap: int = 1  # the refinements since that rung
 
 
 def solve_to_tolerance(asked: Request, tolerance: Tolerance, max_steps: int) -> Solution:
     """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
     _refuse_tracing(tolerance)
-    steps, rung = min(_FIRST_STEPS, max_steps), None
+    steps, rung, leap = min(_FIRST_STEPS, max_steps), None, 1
     failures: list[Result] = []
     setup = asked.setup(steps, scale_start=True)
     with contextlib.suppress(TooLargeError):
         while True:
-            if isinstance(setup.engine, Auto) and steps < max_steps and _cannot_do(rung, tolerance):
+            is_passed = leap > 1 or (steps < max_steps and _cannot_do(rung, tolerance))
+            if isinstance(setup.engine, Auto) and is_passed:
                 setup = dataclasses.replace(setup, engine=March())  # it compiles much sooner
             solved = solve_on_mesh(asked.problem, asked.times, asked.corrections, setup, False)
             _refuse_tracing(solved)
-            rung = _judged(solved, rung, tolerance, asked.method.order)
+            rung = _judged(solved, rung, tolerance, asked.method.order, leap)
             failures = [*failures, solved.result] if rung.solved is None else []
             solution = rung.solution
             if solution.result.status == Status.SUCCESS:
                 solution = _or_too_singular(solution, asked, tolerance, max_steps)
             is_settled = solution.result.status in (Status.SUCCESS, Status.TOO_SINGULAR)
-            if (
-                is_settled
-                or (failures and _is_final(failures))
-                or (steps := steps * _REFINEMENT) > max_steps
-            ):
+            if is_settled or (failures and _is_final(failures)) or steps * _REFINEMENT > max_steps:
                 break
+            leap = _next_leap(rung, asked, steps, max_steps)
+            steps *= _REFINEMENT**leap
             setup = asked.setup(steps, scale_start=True)
     return solution
+
+
+def _next_leap(rung: _Rung, asked: Request, steps: int, max_steps: int) -> int:
+    """So many refinements lead to the last rung but one, if the error falls at the method's order.
+    Those in between are not compiled."""
+    if not 1 < rung.ratio < np.inf or rung.leap > 1:
+        return 1
+    gain = _REFINEMENT**asked.method.order
+    most = math.ceil(math.log(_SAFETY * rung.ratio / (gain - 1), gain)) - 1
+    for leap in range(most, 1, -1):
+        with contextlib.suppress(TooLargeError):
+            if (last := steps * _REFINEMENT ** (leap + 1)) <= max_steps and asked.setup(last, True):
+                return leap
+    return 1
 
 
 def _cannot_do(last: _Rung | None, tolerance: Tolerance) -> bool:
@@ -78,7 +93,7 @@ def _cannot_do(last: _Rung | None, tolerance: Tolerance) -> bool:
         return True
     if not np.isfinite(last.gap):
         return bool(tolerance.rtol < 1e-5 and tolerance.atol < 1e-5)
-    return last.ratio > 2 * _REFINEMENT**4
+    return last.leap == 1 and last.ratio > 2 * _REFINEMENT**4
 
 
 def _is_final(failures: list[Result]) -> bool:
@@ -89,7 +104,9 @@ def _is_final(failures: list[Result]) -> bool:
     return len(times) == 3 and np.ptp(times) <= 0.02 * abs(times[-1])
 
 
-def _judged(fine: Solution, last: _Rung | None, tolerance: Tolerance, order: int) -> _Rung:
+def _judged(
+    fine: Solution, last: _Rung | None, tolerance: Tolerance, order: int, leap: int
+) -> _Rung:
     """Estimate the error of `fine` from its gap to the last solution."""
     unjudged = _with_estimate(fine, np.inf)
     if fine.result.status != Status.SUCCESS:
@@ -101,13 +118,15 @@ def _judged(fine: Solution, last: _Rung | None, tolerance: Tolerance, order: int
     has_same_times = np.array_equal(last.solved.ts, ts)
     gaps = abs(values - as_table(last.solved.ys if has_same_times else last.solved.evaluate(ts)))
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
-    shrinkage = last.gap / max(gaps.max(), 1e-300) if np.isfinite(last.gap) else 2.0
+    shrinkage = 2.0
+    if np.isfinite(last.gap):  # each gap is about the error of the coarser of its two rungs
+        shrinkage = (last.gap / max(gaps.max(), 1e-300)) ** (1 / last.leap)
     errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)
     allowed = tolerance.atol + tolerance.rtol * sizes(values)
     excess, judged = errors - allowed, _with_estimate(fine, errors.max())
     if excess.max() > 0:
         judged = _not_reached(judged, ts[excess.max(axis=1).argmax()])
-    return _Rung(judged, fine, gaps.max(), np.max(gaps / np.maximum(allowed, 1e-300)))
+    return _Rung(judged, fine, gaps.max(), np.max(gaps / np.maximum(allowed, 1e-300)), leap)
 
 
 def _or_too_singular(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfde.linalg.vectors import summed
 from jfde.tracing.context import standard_arithmetic
 
 _ELIMINATION_SIZE = 16  # larger matrices go to LAPACK one at a time
@@ -19,12 +20,25 @@ def invert(matrices: Array) -> Array:
     """The inverse of each matrix on the last two axes."""
     n = matrices.shape[-1]
     if n == 1:
-        return 1 / matrices
+        return _reciprocal(matrices)
     if n == 2:
         adjugate = jnp.flip(matrices, (-1, -2)).mT * np.array([[1, -1], [-1, 1]], np.int8)
-        return adjugate / jnp.sum(matrices[..., 0, :] * adjugate[..., 0], axis=-1)[..., None, None]
+        return (
+            adjugate
+            * _reciprocal(summed(matrices[..., 0, :] * adjugate[..., 0], -1))[..., None, None]
+        )
     one = _gauss_jordan if n <= _ELIMINATION_SIZE else _one_at_a_time
     return jax.vmap(one)(matrices.reshape(-1, n, n)).reshape(matrices.shape)
+
+
+def _reciprocal(z: Array) -> Array:
+    """XLA's complex division has branches for infinities, which keep it from being vectorised."""
+    if not jnp.iscomplexobj(z):
+        return 1 / z
+    size = jnp.maximum(abs(z.real), abs(z.imag))
+    x, y = z.real / size, z.imag / size
+    factor = 1 / (size * (x * x + y * y))
+    return lax.complex(factor * x, -factor * y)
 
 
 @invert.defjvp

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfde.linalg.vectors import summed
+
 _FUSED_SIZE = 12  # smaller products fuse with their neighbours, which beats a library call
 
 
@@ -63,7 +65,7 @@ class Blocks(Matrix):
             return self.data[..., 0, 0] * vectors
         grouped = vectors.reshape(*vectors.shape[:-1], -1, self.n)
         if self.n <= _FUSED_SIZE:
-            product = jnp.sum(self.data * grouped[..., None, :], axis=-1)
+            product = summed(self.data * grouped[..., None, :], -1)
         else:
             product = jnp.einsum("...ij,...j->...i", self.data, grouped)
         return product.reshape(vectors.shape)

@@ -1,5 +1,6 @@
 """Vectors in real numbers, and vectors that follow no pattern."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -36,3 +37,12 @@ def irregular(shape: tuple[int, ...], seed: int = 0) -> Any:
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
     uniform = ((bits >> 8).astype(real_dtype()) * 2.0**-24 - 0.5).reshape(shape)
     return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+
+
+def summed(terms: Array, axis: int) -> Array:
+    """The sum over a short axis, written out. In a batch, XLA would hand a real reduction to a
+    library that takes ten times as long over so few terms."""
+    if jnp.iscomplexobj(terms):
+        return jnp.sum(terms, axis)
+    parts = (lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis]))
+    return functools.reduce(lax.add, parts)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_LARGE_BATCH = 24
+
 
 @jax.custom_batching.custom_vmap
 def any_member(flag: Array) -> Array:
@@ -30,3 +32,14 @@ def select(flag: Array, new: Any, old: Any) -> Any:
 def when(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` where `flag` holds, at no cost to a batch in which it holds nowhere."""
     return lax.cond(any_member(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def by_batch_size(
+    few: Callable[[Array], Array], many: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    """One function in two forms, the second of which is the faster in a large batch."""
+    function = jax.custom_batching.custom_vmap(few)
+    function.def_vmap(
+        lambda size, _, xs: (jax.vmap(many if size >= _LARGE_BATCH else few)(xs), True)
+    )
+    return function

@@ -6,6 +6,7 @@ misses, GMRES makes up for.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jfde.linalg.jacobians import DENSE_SIZE, LARGEST_BLOCK, Sparsity, block_jacobian
 from jfde.linalg.krylov import LONG_RESTART, SHORT_RESTART
@@ -23,7 +24,8 @@ from jfde.linalg.pencil import Pencil
 from jfde.linalg.vectors import Map
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.discretisation import LARGE
-from jfde.radau.scheme.tableau import Tableau, combine
+from jfde.radau.scheme.tableau import NARROW, Tableau, combine
+from jfde.support.batching import by_batch_size
 from jfde.support.interrupts import heartbeat
 from jfde.tracing.context import zeros_of
 
@@ -142,10 +144,6 @@ def _block(n: int, sparsity: Sparsity | None, size: int) -> int:
     return block if block <= 2 * LARGEST_BLOCK else 0
 
 
-def shifts_for(tableau: Tableau, alpha: Array) -> Array:
-    return jnp.exp(-np.log(tableau.eigenvalues)[:, None] * alpha)
-
-
 class IterationMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
     solver: LinearSolver
@@ -165,10 +163,20 @@ class IterationMatrix(eqx.Module):
         if self.beats:
             heartbeat()
         if self.is_transposed:
-            return jax.linear_transpose(self._product, residual)(residual)[0]
-        return self._product(residual)
+            plain = functools.partial(self._product, lambda few, many: few)
+            return jax.linear_transpose(plain, residual)(residual)[0]
+        is_wide = residual.shape[-1] > NARROW
+        return self._product((lambda few, many: many) if is_wide else by_batch_size, residual)
 
-    def _product(self, residual: Array) -> Array:
-        decoupled = combine(self.tableau.to_eigenvectors, residual)
-        solved = self.solver.solve(self.factored, decoupled)
-        return combine(self.tableau.from_eigenvectors, solved).real
+    def _product(self, pick: Callable[[Map, Map], Map], residual: Array) -> Array:
+        """Many columns are best served by real matrix products, and few by sums that fuse."""
+        forth, back = self.tableau.to_eigenvectors, self.tableau.from_eigenvectors
+        decouple = pick(
+            lambda x: combine(forth, x),
+            lambda x: lax.complex(*jnp.split(np.vstack([forth.real, forth.imag]) @ x, 2)),
+        )
+        couple = pick(
+            lambda z: combine(back, z).real,
+            lambda z: np.hstack([back.real, -back.imag]) @ jnp.concatenate([z.real, z.imag]),
+        )
+        return couple(self.solver.solve(self.factored, decouple(residual)))

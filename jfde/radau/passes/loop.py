@@ -18,9 +18,10 @@ from jfde.radau.stepping.step import step
 from jfde.support.batching import any_member
 from jfde.support.precision import roundoff, strongly_typed
 
-_FIRST, _UNCHECKED = 3.0, 1.0  # the strictness of the first pass, with and without a second
+_FIRST, _CAREFUL = 3.0, 1.0  # the strictness of the first pass; the latter if it must suffice
+_MANY_STOPS = 256
 TIGHTENING = 12.0  # from one pass to the one that checks it
-LOOSEST = 1e-3  # relative tolerance of a step; beyond it, the estimates mean little
+LOOSEST = 3e-3  # relative tolerance of a step; beyond it, the estimates mean little
 _MOST_PASSES = 9
 # A coarse pass can fail in these ways where a finer one does not.
 _WORTH_CHECKING = (Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED)
@@ -93,7 +94,9 @@ def checked_passes(dynamics: Dynamics) -> tuple[Values, PassReport]:
     """One loop body serves all passes, so that the check costs no compilation."""
     fixed = lax.stop_gradient(dynamics)
     rtol = fixed.tolerance.rtol
-    first = jnp.minimum(_FIRST if fixed.settings.check else _UNCHECKED, LOOSEST / rtol)
+    # Among the errors after many stops, one would call for a third pass.
+    is_bold = fixed.settings.check and len(fixed.stops) < _MANY_STOPS
+    first = jnp.minimum(_FIRST if is_bold else _CAREFUL, LOOSEST / rtol)
     if not fixed.settings.check:
         return one_pass(dynamics, PassChoice(first, jnp.int32(0)), jnp.array(True))[:2]
 

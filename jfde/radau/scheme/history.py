@@ -29,6 +29,7 @@ class Derivative(NamedTuple):
     alpha: Array
     weights: Array  # (1 or stages, orders, modes)
     local: Array  # A^-alpha
+    shifts: Array  # its eigenvalues, as (1 or stages, eigenvalues, orders)
 
     @classmethod
     def of(cls, alpha: Array, modes: Modes, tableau: Tableau) -> "Derivative":
@@ -36,7 +37,7 @@ class Derivative(NamedTuple):
         # x^(alpha - 2). That geometric sum goes to the fastest.
         tail = -1 / jnp.expm1(modes.spacing * (alpha[..., None] - 2))
         weights = jax.vmap(modes.kernel)(alpha).mT * jnp.where(np.arange(len(modes.rates)), 1, tail)
-        return cls(alpha, weights, tableau.inverse_power(alpha))
+        return cls(alpha, weights, tableau.inverse_power(alpha), tableau.shifts(alpha[:, None]))
 
     def load(self, table: Array, amplitudes: Array, step: Array) -> Array:
         """What the past adds to the equations of a `step`; `amplitudes` is (d, modes)."""
@@ -64,9 +65,8 @@ def _on_mode(table: Array) -> np.ndarray:
 
 
 def _over_modes(table: Array, values: Array) -> Array:
-    if len(values) > NARROW:
-        return table @ values.T
-    return jnp.sum(table[:, None] * values, axis=-1)
+    """In a batch, a few products with vectors beat one with a thin matrix."""
+    return table @ values.T if len(values) > 4 else jnp.stack([table @ row for row in values], 1)
 
 
 def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jfde.linalg.matrices import times
-from jfde.radau.newton.matrix import Factored, IterationMatrix, shifts_for
+from jfde.linalg.vectors import summed
+from jfde.radau.newton.matrix import Factored, IterationMatrix
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative
@@ -73,14 +74,14 @@ class Stages(eqx.Module):
         if local.shape[-1] == 1 and len(self.start) > NARROW:
             own = local[..., 0] @ increments
         else:
-            own = jnp.sum(local * increments, axis=1)
+            own = summed(local * increments, 1)
         return times(self.dynamics.mass, own) - self.scale * rates
 
     @property
     def pencil(self) -> tuple[Array, Array]:
         """The shifts and the scale of the iteration's matrices."""
         row = min(self.central, len(self.scale) - 1)
-        return shifts_for(self.dynamics.tableau, self.derivative.alpha[row]), self.scale[row]
+        return self.derivative.shifts[row], self.scale[row]
 
     def set_up(self, increments: Array, old: Factored, wanted: Array) -> Factored:
         context, arguments = self.middle(increments)

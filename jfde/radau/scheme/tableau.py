@@ -5,9 +5,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre as series
 
+from jfde.linalg.vectors import summed
 from jfde.numerics.quadrature import horner, interpolation, legendre
 
 NARROW = 8  # unknowns, up to which products are written out
@@ -37,6 +38,10 @@ class Tableau:
     def inverse_power(self, alpha: Array) -> Array:
         """matrix^-alpha as (stage, stage, order), for an `alpha` of shape (1 or stages, orders)."""
         return horner(self._series[..., None], alpha[:, None]) * self.centre ** -alpha[:, None]
+
+    def shifts(self, alpha: Array) -> Array:
+        """The eigenvalues of matrix^-alpha, along the last axis but one."""
+        return jnp.exp(-np.log(self.eigenvalues)[:, None] * lax.stop_gradient(alpha))
 
     def basis(self, x: Array) -> Array:
         """The weights of the increments at the fractions `x` of a step, along a new last axis."""
@@ -98,4 +103,4 @@ def combine(weights: Array | np.ndarray, rows: Array) -> Array:
     """weights @ rows. Narrow rows fuse with their neighbours, which beats a library call."""
     if rows.shape[-1] > NARROW:
         return weights @ rows
-    return jnp.sum(weights[..., None] * rows, axis=-2)
+    return summed(weights[..., None] * rows, -2)

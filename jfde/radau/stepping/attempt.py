@@ -26,7 +26,7 @@ from jfde.radau.stepping.state import Controller, LoopState, SolutionState
 from jfde.radau.stepping.trial import Trial
 from jfde.support.precision import roundoff
 
-_NEWTON_SHARE = 0.01  # of the tolerance; the estimate of a step's error is far above the truth
+_NEWTON_SHARE = 0.02  # of the tolerance; the estimate of a step's error is far above the truth
 _LENIENCY, _KEPT_LENIENCY = 32.0, 8.0  # the second if `evaluate` may read the inside
 
 Clock = Callable[[Any], Array]
@@ -264,5 +264,5 @@ def _solved(
         controller.guess,
         state.factored,
         lambda x: norm.allowed(x, share) + slack,
-        (~extent.is_empty, stubborn),
+        (state.is_running & ~extent.is_empty, stubborn),
     )

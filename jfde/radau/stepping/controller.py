@@ -16,7 +16,7 @@ from jfde.support.precision import roundoff
 
 _MOST_GROWTH = 8.0
 _WORTH_FACTORING = 1.6  # the least growth that pays for new factors
-_TREND = 0.6  # how much of the latest change in the ideal length is expected again
+_TREND = 0.9  # how much of the latest change in the ideal length is expected again
 
 
 def next_controller(
@@ -26,9 +26,11 @@ def next_controller(
     log_error = jnp.log(jnp.clip(result.error, 1e-12, 1e12))
     stages = dynamics.tableau.stages
     log_ideal = jnp.log(h) - log_error / stages
-    trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -0.7, 0.7))
+    # Steps go on growing fast only while they leave a singularity behind.
+    rise = jnp.where(2 * h > old.offset, 0.9, 0.3)
+    trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -1.2, rise))
     factor = _factor(log_error, trend, is_first, old.rejections > 0, stages)
-    factor = jnp.where(tried.converged, factor, jnp.where(is_first, 0.03, 0.3))
+    factor = jnp.where(tried.converged, factor, jnp.where(is_first, 0.03, 0.4))
     if dynamics.solver.keeps_factors:
         factor = jnp.where(
             result.accepted & (factor > 0.9) & (factor < _WORTH_FACTORING), 1, factor

@@ -18,7 +18,7 @@ from jfde.radau.discontinuities.crossings import level_and_noise
 from jfde.radau.discontinuities.firing import EventSpacing
 from jfde.radau.discontinuities.saltation import Seam
 from jfde.radau.discontinuities.stops import BreakingPoints
-from jfde.radau.newton.matrix import Factored, shifts_for
+from jfde.radau.newton.matrix import Factored
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.runs import Memory, Notes
@@ -129,7 +129,7 @@ def left_by(state: LoopState) -> tuple[Memory, Notes]:
 
 def _no_factors(dynamics: Dynamics) -> Factored:
     alpha = dynamics.orders(dynamics.t0[None])[0]
-    return dynamics.solver.blank(shifts_for(dynamics.tableau, alpha), alpha)
+    return dynamics.solver.blank(dynamics.tableau.shifts(alpha), alpha)
 
 
 def _initial_path(dynamics: Dynamics) -> SolutionState:
