@@ -15,6 +15,7 @@ from benchmarks import (
     large,
     noise,
     pieces,
+    release,
     speed,
 )
 from benchmarks.harness import RESULTS
@@ -23,6 +24,7 @@ SECTIONS = {
     "peers": comparison.tables,
     "first": first_calls.tables,
     "adaptive": adaptive.tables,
+    "release": release.tables,
     "speed": speed.tables,
     "engines": engines.tables,
     "footprint": footprint.tables,

@@ -59,7 +59,7 @@ def _own_run(problem: str, steps: int | None, rtol: float | None) -> Run:
     return Run(warm(work, seconds=0.4)[0], error)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 3))
 def _jitted(problem: str, steps: int | None, alpha: Any, rtol: Any) -> Any:
     case, method = CASES[problem], jfde.IMEX(1) if rtol is None else problems.RADAU
     return case.solve(steps, alpha, ts=case.ts, rtol=rtol, method=method).ys

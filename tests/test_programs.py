@@ -1,6 +1,7 @@
 """A call uses what its functions read now, and compiles only what is new."""
 
 import gc
+import importlib
 import types
 from pathlib import Path
 
@@ -145,3 +146,11 @@ def test_the_cache_is_bounded(monkeypatch):
         return len(maps.read_text().splitlines())
 
     assert -count_after(range(2, 7)) + count_after(range(7, 47)) < 40
+
+
+@pytest.mark.slow
+def test_the_work_for_an_accelerator_has_no_callback(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1])
+    for function, x in importlib.import_module("benchmarks.device").works().values():
+        text = jax.jit(function).trace(x).lower(lowering_platforms=("cuda",)).as_text()
+        assert "callback" not in text

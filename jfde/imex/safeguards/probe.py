@@ -18,6 +18,7 @@ from jfde.imex.scheme.grid import Grid
 from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.window import Stepper
 from jfde.linalg.matrices import row_sizes
+from jfde.support.batching import when
 
 _HARMLESS_GAIN = 0.1  # of h^alpha |df/dy|; the stability limit is above 0.3 at every order
 _PROBE_STEPS, _PROBE_BLOCK = 128, 8
@@ -72,7 +73,7 @@ def judge(grid: Grid, sizes: Array, suspect: Suspect) -> Array:
         code = jnp.where(is_blow_up, Status.BLOW_UP, Status.UNSTABLE)
         return jnp.where(jnp.where(unseen, true_growth, outruns), code, 0).astype(int)
 
-    return lax.cond(feeds_back | rises | unseen, probe, lambda: jnp.array(0))
+    return when(feeds_back | rises | unseen, probe, jnp.zeros((), int))
 
 
 def _outruns_the_steps(response: Response, e_folds: Array, order: int) -> Array:
