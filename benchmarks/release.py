@@ -24,7 +24,8 @@ ORDERS = np.linspace(0.5, 0.95, 256)
 
 def _earlier(folder: str) -> Any:
     archive = subprocess.check_output(["git", "archive", COMMIT, "jfde"], cwd=RESULTS.parents[1])
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     ours = {
         name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == "jfde"
     }

@@ -48,7 +48,8 @@ class Lyapunov(eqx.Module):
             raise ValueError(
                 "This is a batch. Pick a member with jax.tree.map(lambda x: x[i], ...)."
             )
-        return drawing.exponents(*map(np.asarray, (self.ts, self.history, self.stderr)), path)
+        ts, history, stderr = map(np.asarray, (self.ts, self.history, self.stderr))
+        return drawing.exponents(ts, history, stderr, path)
 
 
 def lyapunov(
@@ -77,12 +78,13 @@ def lyapunov(
         False, point._tolerance, _MAX_STEPS, memory.MAX_BYTES, monitor, point._runs, point._scheme
     )
     task = Inputs(
-        snapshot, point.t, t1, t1[None], point._tolerance, np.int32(_MAX_STEPS), point._runs
+        snapshot, point.t, t1, t1[None], point._tolerance, jnp.int32(_MAX_STEPS), point._runs
     )
     ts = jnp.linspace(transient, t1, _TIMES + 1)
     with interruptible():
         settings = solver.settings(snapshot, Times(*task[1:4]))
-        growth, result = growth_of_perturbations(settings, *_no_derivative((task, ts)), count)
+        task, ts = _no_derivative((task, ts))
+        growth, result = growth_of_perturbations(settings, task, ts, count)
         raise_on_failure(result)
     return _summary(ts, growth)
 

@@ -26,7 +26,7 @@ class Delayed(Equation):
     f: Function | None
 
     @property
-    def args(self) -> Any:  # type: ignore[override]
+    def args(self) -> Any:
         return self.problem.args
 
     def snapshot(self) -> Snapshot:

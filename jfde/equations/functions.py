@@ -107,6 +107,7 @@ def _as_operand(leaf: Any) -> Any:
 def _read(
     name: str, function: Function, args: Any, examples: tuple[Any, ...]
 ) -> tuple[Reading, Any]:
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
 
     def call(arrays: list[Any], *arguments: Any) -> Any:

@@ -69,7 +69,7 @@ def _checked(name: str, value: Any, layout: Layout) -> Any:
 
 
 def _is_matrix(value: Any, layout: Layout) -> bool:
-    shape = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     is_like_state = layout.is_array and shape == layout.shapes[0]
     return len(shape) == 2 and shape[0] == layout.size and shape[1] > 0 and not is_like_state
 

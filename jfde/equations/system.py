@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -57,7 +57,7 @@ class System(eqx.Module):
         size = len(self.u0)
         if common_block(size, self.lam, self.mass):
             return self
-        lam, mass = (matrix and matrix.in_blocks(size, size) for matrix in (self.lam, self.mass))
+        lam, mass = self.lam.in_blocks(size, size), self.mass and self.mass.in_blocks(size, size)
         return dataclasses.replace(self, lam=lam, mass=mass)
 
     @property
@@ -140,7 +140,11 @@ class Snapshot(eqx.Module):
 class Equation(eqx.Module):
     """Whatever `solve` accepts."""
 
-    args: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:
+
+        @property
+        def args(self) -> Any:
+            """What its functions receive."""
 
     @abc.abstractmethod
     def snapshot(self) -> Snapshot:

@@ -88,7 +88,7 @@ class Request(NamedTuple):
         memory.check(
             _WORKSPACE * size, self.max_bytes, "So many unknowns", "Use fewer, or raise max_bytes."
         )
-        rows = _COPIES * max(nodes, window, outputs)
+        rows: float = _COPIES * max(nodes, window, outputs)
         if self._streams(nodes):
             rows = _WORKSPACE + 2 * _COPIES * outputs + _COPIES * nodes / self.problem.unknowns
         memory.check_steps(rows * size, self.max_bytes)

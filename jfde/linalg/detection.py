@@ -18,13 +18,16 @@ _MOST_ENTRIES = 100  # likewise
 _NEGLIGIBLE = (0, 1e-6, 1e-3)  # beside a row's largest; a weak mean field need not be factored
 
 
-def detected(responses: Callable[[np.ndarray, int], np.ndarray], size: int) -> Sparsity | None:
+def detected(
+    responses: Callable[[np.ndarray, int], np.ndarray], size: int, exact: bool = False
+) -> Sparsity | None:
     """None if the Jacobian is not sparse. `responses(groups, count)` gives the size of its product
-    with irregular numbers in each group of columns, as (count, size)."""
+    with irregular numbers in each group of columns, as (count, size). An `exact` pattern
+    neglects no entry."""
     count, columns = math.isqrt(size - 1) + 1, np.arange(size)
     hashes = np.random.default_rng(0).integers(count, size=(_HASHES, size))
     coarse, fine = responses(columns // count, count), responses(columns % count, count)
-    for share in _NEGLIGIBLE:
+    for share in _NEGLIGIBLE[: 1 if exact else None]:
         floor = share * coarse.max(axis=0)
         counts = (coarse > floor).sum(axis=0) * (fine > floor).sum(axis=0)
         if counts.mean() <= min(_MOST_CANDIDATES, size / 4):

@@ -13,7 +13,7 @@ _MOST_ITERATIONS = 960
 
 
 class _Arnoldi(NamedTuple):
-    count: Array
+    steps: Array
     basis: Array
     triangle: Array  # the Hessenberg matrix, rotated
     rotation: Array  # its first column holds the right side, and so the relative residual
@@ -33,7 +33,7 @@ def gmres(matvec: Map, right: Array, tolerance: Array | float, restart: int) -> 
         is_hopeful = (norm < 0.95 * before) & (cycles * restart < _MOST_ITERATIONS)
         return (norm > tolerance * size) & is_hopeful
 
-    start = (jnp.zeros_like(right), right, size, jnp.inf + size, jnp.int32(0))
+    start: tuple[Array, ...] = (jnp.zeros_like(right), right, size, jnp.inf + size, jnp.int32(0))
     x, _, norm, *_ = lax.while_loop(unfinished, cycle, start)
     return jnp.where(norm <= jnp.maximum(tolerance, roundoff() ** 0.4) * size, x, jnp.nan)
 
@@ -48,25 +48,25 @@ def _cycle(matvec: Map, unit: Array, tolerance: Array, restart: int) -> tuple[Ar
     """The best change, the residual that it leaves, and the size of that."""
 
     def unfinished(state: _Arnoldi) -> Array:
-        return (state.count < restart) & (abs(state.rotation[state.count, 0]) > tolerance)
+        return (state.steps < restart) & (abs(state.rotation[state.steps, 0]) > tolerance)
 
     basis = jnp.zeros((restart + 1, *unit.shape)).at[0].set(unit)
     start = _Arnoldi(jnp.int32(0), basis, jnp.zeros((restart + 1, restart)), jnp.eye(restart + 1))
     end = lax.while_loop(unfinished, lambda state: _extended(matvec, state), start)
 
     def substitute(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (right, change), k = state, end.count - 1 - i
+        (right, change), k = state, end.steps - 1 - i
         weight = right[k] / end.triangle[k, k]
         return right - weight * end.triangle[:, k], change + weight * end.basis[k]
 
     first = (end.rotation[:, 0], jnp.zeros_like(unit))
-    last = end.rotation[end.count]
-    change = lax.fori_loop(jnp.int32(0), end.count, substitute, first)[1]
+    last = end.rotation[end.steps]
+    change = lax.fori_loop(jnp.int32(0), end.steps, substitute, first)[1]
     return change, jnp.tensordot(last[0] * last, end.basis, 1), abs(last[0])
 
 
 def _extended(matvec: Map, state: _Arnoldi) -> _Arnoldi:
-    k, basis = state.count, state.basis
+    k, basis = state.steps, state.basis
 
     def project(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         overlap = jnp.sum(basis[i] * state[0])

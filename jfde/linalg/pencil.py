@@ -63,7 +63,7 @@ class Pencil(eqx.Module):
         shift, scale = jnp.broadcast_arrays(*map(jnp.atleast_2d, (self.shift, self.scale)))
         mass, jacobian = (m.entries(self.size) for m in (self.mass or identity(), self.jacobian))
         entries = [x for m in (mass, jacobian) for x in (m.data, m.rows, m.columns)]
-        return lax.stop_gradient([np.int32(self.size), shift, scale, *entries])
+        return lax.stop_gradient([jnp.int32(self.size), shift, scale, *entries])
 
 
 _SOLVES = {trans: functools.partial(superlu.solve, trans) for trans in "NT"}

@@ -113,8 +113,8 @@ def _check_fits(name: str, point: Checkpoint, problem: Snapshot) -> None:
         raise _mismatch(name, f"the state {theirs}", f"{ours}")
     width = own.u.shape[-1] // layout.size // (1 if all(layout.real_leaves) else 2)
     if width != problem.terms.width:
-        theirs = f"{width} unknowns for each component, as dy0 and further terms set"
-        raise _mismatch(name, theirs, str(problem.terms.width))
+        unknowns = f"{width} unknowns for each component, as dy0 and further terms set"
+        raise _mismatch(name, unknowns, str(problem.terms.width))
     if (own.step_values is None) != (problem.lag is None):
         words = ("no delays", "some") if problem.lag else ("delays", "none")
         raise _mismatch(name, *words)

@@ -20,6 +20,7 @@ from jfde.linalg.detection import detected
 from jfde.linalg.jacobians import DENSE_SIZE, Sparsity
 from jfde.linalg.vectors import irregular
 from jfde.radau.method import Radau
+from jfde.radau.scheme.discretisation import LARGE
 from jfde.solving.choice import AnyMethod
 from jfde.support import inputs
 from jfde.support.precision import complex_dtype, real_dtype
@@ -78,8 +79,11 @@ def _pattern(problem: Snapshot, span: tuple[Any, Any]) -> Sparsity | None:
     with _lock:
         if key not in _patterns:
             responses = functools.partial(_responses, field, delays, times)
+            size = field.layout.size  # up to LARGE, a dense Jacobian beats a rough pattern
             with eagerly():
-                _patterns[key] = detected(lambda *xs: np.asarray(responses(*xs)), field.layout.size)
+                _patterns[key] = detected(
+                    lambda *xs: np.asarray(responses(*xs)), size, size <= LARGE
+                )
         _patterns.move_to_end(key)
         while len(_patterns) > _REMEMBERED:
             _patterns.popitem(last=False)
@@ -97,7 +101,7 @@ def _stand_in(leaf: Any) -> Any:
 
 
 @compiled
-def _responses(field: Field, delays: int, times: Array, groups: Array, count: int) -> Array:
+def _responses(field: Field, delays: int, times: Any, groups: Array, count: int) -> Array:
     """At three times and states, as a branch or a zero may hide entries at one."""
     size, dtype = field.layout.size, field.layout.dtype
     signed, weights = irregular((size,), 1), irregular((size,), 2)

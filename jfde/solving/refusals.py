@@ -17,7 +17,7 @@ def check_noisy(
         getattr(mass, "shape", None) == (layout.size, layout.size)
         and mass.shape not in layout.shapes
     )
-    conflicts = {
+    conflicts: dict[Any, Any] = {
         problem.adaptive_feature: problem.adaptive_feature,
         "method=Radau()": isinstance(method, Radau),
         **given,

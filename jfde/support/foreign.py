@@ -94,7 +94,7 @@ def for_jax(matrix: Any) -> Any:
 
     data, *places = entries(matrix)
     with eagerly():
-        return BCOO((data, np.stack(places, axis=1)), shape=matrix.shape)
+        return BCOO((jnp.asarray(data), jnp.stack(places, axis=1)), shape=matrix.shape)
 
 
 def to_numpy(name: str, value: Any) -> np.ndarray:

@@ -90,7 +90,7 @@ def _respond(grid: Grid, stepper: Stepper, suspect: Suspect) -> Response:
     window = window.linearised(jnp.broadcast_to(suspect.u, window.source.shape), window.source)
     impulse = grid.scheme.weighed(suspect.impulse)
 
-    def advance(past: Past, steps: Array) -> tuple[Past, Any]:
+    def advance(past: Past, steps: Any) -> tuple[Past, Any]:
         """Only a few numbers are kept of each step, as the system may be large."""
         source = jnp.where(steps[:, None] == 0, impulse, 0)
         block = dataclasses.replace(window, past=past, source=source)

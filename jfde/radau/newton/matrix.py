@@ -65,7 +65,9 @@ class LinearSolver(eqx.Module):
         has_f: bool,
     ) -> None:
         self.lam, self.mass, self.precondition, self.size = lam, mass, precondition, size
-        self.block = 0 if precondition else _block(common_block(size, lam, mass), sparsity, size)
+        self.block = (
+            0 if precondition else _block(lam, common_block(size, lam, mass), sparsity, size)
+        )
         self.sparsity = None if precondition or self.block else sparsity
         self.is_whole = self.is_dense or not (has_f or precondition)
 
@@ -133,13 +135,14 @@ class LinearSolver(eqx.Module):
         )
 
 
-def _block(n: int, sparsity: Sparsity | None, size: int) -> int:
+def _block(lam: Matrix, n: int, sparsity: Sparsity | None, size: int) -> int:
     """`n` is for `lam` and `mass`. An elementwise `lam` is a cheap preconditioner, a number is
     none, and a dense matrix costs as much as the Jacobian."""
     if size <= DENSE_SIZE or n == size:
         return size
     if sparsity is None:
-        return size if n and size <= LARGE else 0
+        is_elementwise = n <= 2 and len(lam.data) > 1
+        return size if n and size <= LARGE and not is_elementwise else 0
     block = math.lcm(n, sparsity.block)
     return block if block <= 2 * LARGEST_BLOCK else 0
 

@@ -7,7 +7,6 @@ small. GMRES must then recover it, which it cannot where the inverse is blind to
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jfde.linalg.krylov import gmres
@@ -50,5 +49,5 @@ class Quality(NamedTuple):
 def _stirred(like: Array) -> Array:
     """An error of size one that is smooth at the first stage, and rough at the last. Its tie to
     `like` has it sharded alike."""
-    share = np.linspace(0, 1, len(like))[:, None]
+    share = jnp.linspace(0, 1, len(like))[:, None]
     return (1 - share) + share * jnp.sign(irregular(like.shape[1:])) + 0 * like

@@ -5,7 +5,7 @@ M (u - u0) = e (lam u + f). Its matrix gives P = (M - e J)^-1 M, which at index 
 changes that keep the constraints. No null space has to be found, so any linear solver serves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def checked_start(dynamics: Dynamics) -> tuple[Array, Array]:
     def iterate(old: _Projection) -> _Projection:
         solve = _inverse(dynamics, lambda u: dynamics.force(t, u, *lagged), u0 + old.change, length)
 
-        def next_of(found: Array, k: Array) -> tuple[Array, None]:
+        def next_of(found: Array, k: Any) -> tuple[Array, None]:
             """One solve in a loop serves all four, which keeps the program small."""
             weighed = mass(
                 jnp.stack([old.change + found[0], irregular(u0.shape) + 0 * u0, found[2]])[k - 1]
