@@ -2,7 +2,7 @@
 
 A step's first draw is its increment of W, which acts through the kernel's mean over each step.
 Its second stands for what those means miss, nearly all of which is in the step itself. That is the
-hybrid scheme of Bennedsen, Lunde and Pakkanen (2017), with the damping inside the kernel.
+hybrid scheme of Bennedsen, Lunde and Pakkanen, with the damping inside the kernel.
 """
 
 import functools
