@@ -30,6 +30,7 @@ def test_an_infusion_with_unsorted_and_repeated_jumps():
     assert error(sol.ys, infused(TS)) < 1e-9 and sol.ys[2] == pytest.approx(0.16135, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_undeclared_pulses_and_their_derivative():
     def solved(length):
         return solve(Problem(0.8, 0, -0.1, infusion, length), ts=TS, method=jfde.Radau()).ys

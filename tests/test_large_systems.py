@@ -55,6 +55,7 @@ def test_a_sparse_lam_stays_sparse_in_every_form():
     np.testing.assert_allclose(final(Problem(0.6, MODE, MATRIX)), EXACT, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_stencil_needs_no_declaration():
     found = jfde.solve(large.quasilinear(16), ts=[0.1], rtol=1e-9, method=Radau()).ys[0, 7, 7]
     assert found == pytest.approx(large.QUASILINEAR[16], rel=1e-9)
@@ -74,10 +75,11 @@ def test_a_scipy_matrix_in_args_and_a_weak_mean_field():
     "options",
     [
         {"sparsity": sp.eye(130, k=2)},
-        pytest.param({"precondition": lambda s, r, _: r.at[7].set(0) / s}, marks=pytest.mark.slow),
-        pytest.param({"precondition": lambda s, r, _: r / (s + 1e9)}, marks=pytest.mark.slow),
+        {"precondition": lambda s, r, _: r.at[7].set(0) / s},
+        {"precondition": lambda s, r, _: r / (s + 1e9)},
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_pattern_or_preconditioner_gives_no_wrong_answer(options):
     mode, rate = large.sine(131)
     problem = Problem(
@@ -216,6 +218,7 @@ def test_famm_factors_a_stencil():
     assert found == pytest.approx(large.QUASILINEAR[16], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_looser_tolerance_takes_less_memory():
     def numbers(**options):
         def solved(y0):

@@ -37,6 +37,7 @@ def test_ornstein_uhlenbeck():
     assert variance(1.0, -300.0) == pytest.approx(1 / 600, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_langevin():
     problem = jfde.multiterm([2, 0.5], [1, 1], (0.0, 0.0), noise=1.0)
     found = jax.jit(lambda t1: noisy.covariance(problem, t1=t1)[0][0, 0])
@@ -53,8 +54,9 @@ def test_a_fast_component_drives_a_slow_one():
 
 @pytest.mark.parametrize(
     ("method", "reads_state"),
-    [(jfde.IMEX(1), False), pytest.param(jfde.FAMM(1), True, marks=pytest.mark.slow)],
+    [(jfde.IMEX(1), False), (jfde.FAMM(1), True)],
 )
+@pytest.mark.slow
 def test_property_the_law_is_right_or_refused(method, reads_state):
     found = [noisy.verdict(np.random.default_rng([5, i]), method, reads_state) for i in range(25)]
     counts = collections.Counter(outcome for outcome, _ in found)

@@ -59,10 +59,10 @@ def test_brusselator_at_any_tolerance_of_a_grade_in_one_program(compilations):
         relative_error(solve(problems.brusselator(), 50).ys[-1], problems.BRUSSELATOR_AT_50) < 1e-10
     )
     compilations.clear()
-    for rtol in (1e-5, 3e-7):
+    for rtol in (5e-8, 1e-9):
         sol = solve(problems.brusselator(), 50, rtol=rtol)
         assert relative_error(sol.ys[-1], problems.BRUSSELATOR_AT_50) < rtol
-    assert solve(problems.brusselator(0.7), 3.0, rtol=1e-6, atol=1e-3, t0=1).result.status == 0
+    assert solve(problems.brusselator(0.7), 3.0, atol=1e-3, t0=1).result.status == 0
     assert not compilations
 
 

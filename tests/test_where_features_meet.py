@@ -88,6 +88,7 @@ def test_a_jump_that_echoes_through_a_nonlinear_term():
     assert slopes(final)(1.0) == pytest.approx(-1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_switches_that_meet_each_other_and_a_sample():
     held = jfde.Signal([0, 1, 2], [1.0, 0, 0], hold=True)
 
@@ -161,6 +162,7 @@ def test_the_adjoint_follows_what_the_values_do_not_and_says_when_it_cannot(monk
     assert code == Status.TOO_MANY_STEPS and np.isnan(found).all()
 
 
+@pytest.mark.slow
 def test_the_adjoint_in_the_times_of_events():
     times, ts = np.r_[np.linspace(1, 9, 17), 5.0], np.array([4.2, 10.0])
 

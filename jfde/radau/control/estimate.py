@@ -59,20 +59,23 @@ class Defects(NamedTuple):
             jitter = (rates[1] - rates[0]) / _GAIN
         return cls(stages.start, increments, moments, onset, jitter)
 
-    def estimate(self, scale: Array, inverse: IterationMatrix, is_late: Array) -> Array:
-        """The error in each unknown. Unless the step `is_late`, f may be infinite at its start."""
+    def estimate(
+        self, scale: Array, inverse: IterationMatrix, is_late: Array, leniency: Any
+    ) -> Array:
+        """The error in each unknown. Unless the step `is_late`, f may be infinite at its start.
+        That of the polynomial is divided by `leniency`."""
         first = radau_iia(len(self.increments)).nodes[0]
         sources = [] if self.onset is None else [first * abs(self.onset)]
         if self.moments is not None:
             missed = jnp.max(abs(self.moments[:2]), axis=0) - 32 * roundoff() * abs(self.moments[2])
             sources.append(jnp.where(missed > 0, missed, 0))
         if not sources:
-            return top_coefficient(self.increments)
+            return top_coefficient(self.increments) / leniency
         source = scale * jnp.where(is_late, sum(sources), 0)
         missed = jnp.maximum(
             inverse.response(source), jnp.where(inverse.quality.is_poor, source, 0)[-1]
         )
-        return top_coefficient(self.increments) + missed
+        return top_coefficient(self.increments) / leniency + missed
 
     def noise(self, scale: Array, inverse: IterationMatrix) -> Array | None:
         """The error that no shorter steps could avoid, as in the rate of a large unknown that

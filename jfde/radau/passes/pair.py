@@ -25,7 +25,7 @@ _RANGE = 1e-4  # of that, to which it may be held for later pieces
 _MOST_PASSES = 6
 
 
-class _Pair(NamedTuple):
+class _BothRuns(NamedTuple):
     values: Values
     report: PassReport
     left: tuple[Memory, Notes]
@@ -51,7 +51,7 @@ def paired_passes(dynamics: Dynamics) -> tuple[Values, PassReport, Memory, tuple
         memory, notes = jax.tree.map(lambda x: x[None], left_by(state))
         return values, report, memory, (notes, strictness)
 
-    def again(old: _Pair) -> _Pair:
+    def again(old: _BothRuns) -> _BothRuns:
         number = old.passes % 2
         choice = PassChoice(old.strictness / jnp.where(number, TIGHTENING, 1), number)
         values, report, state = one_pass(dynamics, choice, old.unfinished)
@@ -64,13 +64,15 @@ def paired_passes(dynamics: Dynamics) -> tuple[Values, PassReport, Memory, tuple
 
     never, left = jnp.array(jnp.inf), (runs.memory, lax.stop_gradient(runs.notes))
     blank = Values.blank(fixed), PassReport.blank(fixed, strictness)
-    start = strongly_typed(_Pair(*blank, left, strictness, jnp.int32(0), yes, never, never, yes))
+    start = strongly_typed(
+        _BothRuns(*blank, left, strictness, jnp.int32(0), yes, never, never, yes)
+    )
     end = lax.while_loop(lambda pair: pair.unfinished, again, start)
     values, report = or_lost(fixed, end.values, end.report, end.lost, end.of_values)
     return values, report, end.left[0], (end.left[1], _next_strictness(fixed, end))
 
 
-def _judged(dynamics: Dynamics, old: _Pair, new: _Pair) -> dict[str, object]:
+def _judged(dynamics: Dynamics, old: _BothRuns, new: _BothRuns) -> dict[str, object]:
     """The fields that change after the strict pass. Both are tried again while that helps."""
     found = disagreement(
         dynamics, new.values, old.values, jnp.minimum(new.report.known, old.report.known)
@@ -90,7 +92,7 @@ def _judged(dynamics: Dynamics, old: _Pair, new: _Pair) -> dict[str, object]:
     }
 
 
-def _next_strictness(dynamics: Dynamics, end: _Pair) -> Array:
+def _next_strictness(dynamics: Dynamics, end: _BothRuns) -> Array:
     most = relaxed_strictness(dynamics.tolerance.rtol, check=True)
     size = jnp.max(end.values.magnitudes.peak)
     least = jnp.maximum(_RANGE * most, TIGHTENING * strictest(dynamics, size))

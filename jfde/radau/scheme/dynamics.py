@@ -184,9 +184,12 @@ class Dynamics(eqx.Module):
 
     @property
     def ends_steps_on_outputs(self) -> bool:
-        """The end of a step is far more accurate than its inside, and may be all that is read."""
+        """The end of a smooth step is far more accurate than its inside, and may be all that is
+        read."""
         reads_inside = self.delays is not None or self.watched or self.settings.stops_move
-        return len(self.ts) <= _FEW_OUTPUTS and self.settings.check and not reads_inside
+        is_rough = self.unread.state or self.unread.time
+        is_few = len(self.ts) <= _FEW_OUTPUTS
+        return is_few and self.settings.check and not (reads_inside or is_rough)
 
     def rate(self, t: Array, u: Array, *lagged: Array) -> Array:
         """lam u + f."""

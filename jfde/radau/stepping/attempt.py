@@ -93,11 +93,10 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         increments = implicit(stages, solved, root.inverse, norm.rtol + 64 * roundoff())
         increments = jnp.where(extent.is_empty, _tangent_line(dynamics, path), increments)
     leniency = _leniency(dynamics, controller)
-    trial = Trial(state, fixed, solved, root.inverse, h, elapsed, weight)
+    trial = Trial(state, fixed, solved, root.inverse, h, elapsed, weight, leniency)
     if dynamics.settings.differentiated and tangent_error is None:
         defects = Defects.of(stages, increments, times)
-        in_tangents, own_noise = trial.of_tangents(tangent_of(defects))
-        of_tangents = in_tangents / leniency, own_noise
+        of_tangents = trial.of_tangents(tangent_of(defects))
     else:
         defects = Defects.of(fixed, solved, times)
         of_tangents = (jnp.zeros(()) if tangent_error is None else tangent_error), None
@@ -118,7 +117,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         finite=root.finite,
         in_range=jnp.array(True) if dynamics.order is None else _in_range(dynamics, alpha),
         remembered=jnp.array(True) if stages.lagged is None else stages.lagged.found,
-        errors=Errors(weight * excess / leniency, of_tangents[0], of_perturbation),
+        errors=Errors(weight * excess, of_tangents[0], of_perturbation),
         estimate=weight * jnp.max(estimate),
         noises=(noise, of_tangents[1]),
         perturbed=perturbed,

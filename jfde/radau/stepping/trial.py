@@ -27,11 +27,14 @@ class Trial(NamedTuple):
     h: Array
     elapsed: Array  # from t0 to its start
     weight: Array  # of its error
+    leniency: Array | float
 
     def measured(self, defects: Defects) -> tuple[Array, Array | None]:
         """The estimate of the error, and the noise in it."""
         scale, inverse = self.stages.scale, self.inverse
-        return defects.estimate(scale, inverse, self.elapsed > 0), defects.noise(scale, inverse)
+        return defects.estimate(scale, inverse, self.elapsed > 0, self.leniency), defects.noise(
+            scale, inverse
+        )
 
     def of_tangents(self, defects: Defects) -> tuple[Array, Array | None]:
         """The error in the worst direction, and the noise in each."""
