@@ -15,8 +15,7 @@ from jfde.equations.times import Times
 from jfde.radau.continuation.orthogonalised import growth_of_perturbations
 from jfde.radau.method import Radau
 from jfde.radau.scheme.dynamics import Inputs
-from jfde.radau.solver import Solver
-from jfde.solving.continuation import start
+from jfde.solving.continuation import solver_of, start
 from jfde.solving.preparation import prepared
 from jfde.support import drawing, inputs, memory
 from jfde.support.interrupts import interruptible
@@ -74,11 +73,9 @@ def lyapunov(
     check_differentiable(snapshot)
     count, point = _checked_count(count, snapshot), start(problem, t1, method=method)
     monitor = Monitor(work=snapshot.work * count)
-    solver = Solver(
-        False, point._tolerance, _MAX_STEPS, memory.MAX_BYTES, monitor, point._runs, point._scheme
-    )
+    solver = solver_of(point, snapshot, (_MAX_STEPS, memory.MAX_BYTES, monitor))
     task = Inputs(
-        snapshot, point.t, t1, t1[None], point._tolerance, jnp.int32(_MAX_STEPS), point._runs
+        snapshot, point.t, t1, t1[None], solver.tolerance, jnp.int32(_MAX_STEPS), solver.runs
     )
     ts = jnp.linspace(transient, t1, _TIMES + 1)
     with interruptible():

@@ -121,10 +121,9 @@ def _check_fits(name: str, point: Checkpoint, problem: Snapshot) -> None:
 
 
 def checked_piece(
-    point: Any, problem: Snapshot, method: Any, times: Times, **unwanted: bool
+    point: Any, problem: Snapshot, method: Any, times: Times, rtol: Any, atol: Any
 ) -> tuple[Radau, Times]:
-    """The method and the times of the piece after `point`. `unwanted` says which other arguments
-    were given."""
+    """The method and the times of the piece after `point`."""
     if not isinstance(point, Checkpoint):
         raise TypeError(
             "resume must be a checkpoint from jfde.start, jfde.load, or the `checkpoint` of a "
@@ -133,10 +132,9 @@ def checked_piece(
     if np.ndim(point.t):
         raise ValueError("resume is a batch of checkpoints. Map the solve over it with jax.vmap.")
     _check_fits("resume", point, problem)
-    if method is not None and not (
-        isinstance(method, Radau) and method.check == point._method.check
-    ):
-        unwanted["method"] = True
+    is_same = method is None or (isinstance(method, Radau) and method.check == point._method.check)
+    unwanted = {"t0": inputs.is_traced(times.t0) or times.t0 != 0, "method": not is_same}
+    unwanted |= {"rtol": rtol is not None, "atol": atol is not None}
     if given := [name for name, is_given in unwanted.items() if is_given]:
         raise ValueError(
             f"{given[0]} cannot be passed with resume: the checkpoint holds the time, the "
@@ -161,17 +159,23 @@ def _checked_times(point: Checkpoint, times: Times) -> Times:
     return checked_times(point.t, t1, ts)
 
 
+def solver_of(point: Checkpoint, problem: Snapshot, limits: tuple[int, float, Monitor]) -> Solver:
+    """`limits` are the most steps, the most bytes, and the monitor."""
+    runs = with_state(point._runs, point.y, point._layout, problem.terms.width)
+    return Solver(point._method.check, point._tolerance, *limits, runs, point._scheme)
+
+
 def resumed(
-    point: Checkpoint, solver: Solver, problem: Snapshot, times: Times, steps: int | None
+    point: Checkpoint,
+    problem: Snapshot,
+    times: Times,
+    steps: int | None,
+    limits: tuple[int, float, Monitor],
 ) -> Solution:
     """Solve without raising."""
-    runs = with_state(point._runs, point.y, point._layout, problem.terms.width)
-    solver = dataclasses.replace(
-        solver, tolerance=point._tolerance, runs=runs, scheme=point._scheme
-    )
     if times.ts is None and steps is None:
         times = times._replace(ts=times.t1[None])
-    solution = solver(problem, times, steps or 0)
+    solution = solver_of(point, problem, limits)(problem, times, steps or 0)
     t, y, runs = solution.checkpoint
     return dataclasses.replace(
         solution, checkpoint=dataclasses.replace(point, t=t, y=y, _runs=runs)

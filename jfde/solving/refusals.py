@@ -8,9 +8,9 @@ from jfde.radau.method import Radau
 
 
 def check_noisy(
-    problem: Snapshot, method: Any, steps: int | None, engine: Any, **given: bool
+    problem: Snapshot, method: Any, steps: int | None, engine: Any, **given: Any
 ) -> None:
-    """`given` says which of the arguments that noise rules out were passed."""
+    """`given` holds the arguments that noise rules out."""
     assert problem.noise is not None
     layout, mass = problem.field.layout, problem.terms.mass
     is_matrix = (
@@ -20,7 +20,7 @@ def check_noisy(
     conflicts: dict[Any, Any] = {
         problem.adaptive_feature: problem.adaptive_feature,
         "method=Radau()": isinstance(method, Radau),
-        **given,
+        **{name: value is not None for name, value in given.items()},
         "a mass that is not elementwise": is_matrix,
         "engine=Picard(), if it depends on y": type(engine) is Picard
         and not problem.noise.is_additive,

@@ -84,11 +84,7 @@ def solve(
     powers, chosen = request.checked_corrections(corrections), request.checked_engine(engine)
     is_paper = powers is not None or not isinstance(engine, str)
     if snapshot.noise is not None:
-        given = {
-            "rtol or atol": has_tolerance,
-            "resume": resume is not None,
-            "corrections": powers is not None,
-        }
+        given = {"rtol": rtol, "atol": atol, "resume": resume, "corrections": powers}
         check_noisy(snapshot, method, steps, chosen, **given)
         snapshot = dataclasses.replace(snapshot, noise=snapshot.noise.with_key(key))
     if resume is None:
@@ -96,33 +92,24 @@ def solve(
         is_fixed = _suits_fixed_steps(snapshot, times, steps, (rtol, atol), is_paper)
         method = chosen_method(method, snapshot, is_fixed)
     else:
-        unwanted = {
-            "t0": is_traced(t0) or t0 != 0,
-            "rtol": rtol is not None,
-            "atol": atol is not None,
-        }
-        method, times = checked_piece(resume, snapshot, method, Times(t0, t1, ts), **unwanted)
+        method, times = checked_piece(resume, snapshot, method, Times(t0, t1, ts), rtol, atol)
     snapshot = prepared(snapshot, problem.args, method, times[:2])
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
     may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
     monitor = Monitor(_BAR.report if progress else None, snapshot.work * may_call_back)
+    if isinstance(method, Radau) and is_paper:
+        raise ValueError("corrections and engine belong to IMEX and FAMM. Radau takes neither.")
     with interruptible():
-        if isinstance(method, Radau):
-            if is_paper:
-                raise ValueError(
-                    "corrections and engine belong to IMEX and FAMM. Radau takes neither."
-                )
-            solver = Solver(
-                method.check, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor
-            )
-            if resume is None:
-                solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
-            else:
-                solution = resumed(resume, solver, snapshot, times, steps)
-        else:
+        if not isinstance(method, Radau):
             asked = request.Request(snapshot, times, method, powers, chosen, monitor, max_bytes)
             tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
             solution = solve_fixed(asked, steps, tolerance, max_steps)
+        elif resume is None:
+            tolerance = adaptive_tolerance(rtol, atol)
+            solver = Solver(method.check, tolerance, max_steps, max_bytes, monitor)
+            solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
+        else:
+            solution = resumed(resume, snapshot, times, steps, (max_steps, max_bytes, monitor))
         if snapshot.unknowns > DENSE_SIZE // 2 and not is_traced(solution.result):
             superlu.release()
         if throw:

@@ -89,7 +89,9 @@ class LinearSolver(eqx.Module):
     def restart(self) -> int:
         """GMRES needs a long memory only where nothing is known of f."""
         is_blind = not (self.follows_f or self.precondition or self.keeps_factors)
-        return LONG_RESTART if is_blind and self.size <= 2**13 else SHORT_RESTART
+        if is_blind and self.size <= 2**13:
+            return LONG_RESTART
+        return SHORT_RESTART if self.size <= 2**20 else SHORT_RESTART // 2
 
     def blank(self, shifts: Array, scale: Array) -> Factored:
         """It suits no step."""

@@ -8,7 +8,8 @@ from jax import Array
 from jfde.radau.discontinuities.branches import end_of_branch
 from jfde.radau.discontinuities.firing import Cut, cut_at_crossing
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
-from jfde.radau.stepping.attempt import Attempt, clock
+from jfde.radau.stepping.attempt import Attempt
+from jfde.radau.stepping.extent import clock
 from jfde.radau.stepping.state import LoopState
 
 

@@ -1,8 +1,7 @@
-"""Trying one step: where it ends, its stages, and its error."""
+"""Trying one step: its stages, and its error."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jfde.equations.operators import shares_orders
 from jfde.linalg import matrices
 from jfde.radau.control.error_norm import ErrorNorm
-from jfde.radau.control.estimate import FEWEST_STEPS, Defects
+from jfde.radau.control.estimate import Defects
 from jfde.radau.control.tangents import tangent_of
 from jfde.radau.discontinuities import saltation, stops
 from jfde.radau.discontinuities.branches import Locked
@@ -22,23 +21,13 @@ from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative, step_table
 from jfde.radau.scheme.lagged import Lagged, arguments_at
 from jfde.radau.scheme.stages import RightSide, Stages
+from jfde.radau.stepping.extent import Clock, Extent, clock, next_extent
 from jfde.radau.stepping.state import Controller, LoopState, SolutionState
 from jfde.radau.stepping.trial import Trial
 from jfde.support.precision import roundoff
 
 _NEWTON_SHARE = 0.02  # of the tolerance; the estimate of a step's error is far above the truth
 _LENIENCY, _KEPT_LENIENCY = 32.0, 8.0  # the second if `evaluate` may read the inside
-
-Clock = Callable[[Any], Array]
-"""From fractions of a step to the times at which f is read."""
-
-
-class Extent(NamedTuple):
-    h: Array
-    stop: stops.Stop
-    lands: Array  # on `stop`
-    is_empty: Array  # then it only visits `stop`, and `h` is a stand-in
-    is_shortest: Array
 
 
 class Errors(NamedTuple):
@@ -68,17 +57,9 @@ class Attempt(NamedTuple):
     too_stiff: Array  # for GMRES
 
 
-def clock(dynamics: Dynamics, state: LoopState, extent: Extent) -> Clock:
-    def times(fractions: Any) -> Array:
-        offsets = state.controller.offset + extent.h * fractions
-        return stops.between(dynamics, state.path.anchor, extent.stop.time, offsets)
-
-    return times
-
-
 def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -> Attempt:
     """`tangent_error` is given when the adjoint goes through a step again."""
-    extent, controller, path = _extent(dynamics, state), state.controller, state.path
+    extent, controller, path = next_extent(dynamics, state), state.controller, state.path
     times, table = (
         clock(dynamics, state, extent),
         step_table(extent.h / state.unit, dynamics.modes, dynamics.tableau),
@@ -131,32 +112,6 @@ def _in_range(dynamics: Dynamics, alpha: Array) -> Array:
     return jnp.all((alpha > 0) & (alpha <= 1)) & shares_orders(
         lax.stop_gradient(dynamics.mass), alpha
     )
-
-
-def _extent(dynamics: Dynamics, state: LoopState) -> Extent:
-    anchor, offset = state.path.anchor, state.controller.offset
-    shortest = jnp.maximum(dynamics.shortest, 8 * roundoff() * offset)
-    h = jnp.maximum(state.controller.h, shortest)
-    if dynamics.force.depends_on_time or dynamics.watched:
-        h = jnp.minimum(h, dynamics.span / FEWEST_STEPS)
-    ahead = offset + h * jnp.array([0, 1.1])
-    stop = stops.next_stop(dynamics, state.stats.pending, state.path.breaking_points, anchor, ahead)
-    remaining, nothing = (stop.time - anchor) - offset, dynamics.shortest / 2
-    if dynamics.settings.stops_move:  # stops that differ by rounding are one
-        nothing = jnp.maximum(
-            nothing, jnp.where(offset == 0, 2 * stops.margin(dynamics, anchor), 0)
-        )
-    is_empty = remaining <= nothing
-    lands = is_empty | (remaining <= 1.05 * h)
-    # Two even steps are safer than a full one and a sliver.
-    wanted, h = h, jnp.where(lands, remaining, lax.stop_gradient(jnp.minimum(h, remaining / 2)))
-    if dynamics.ends_steps_on_outputs:
-        gaps, room = lax.stop_gradient(((dynamics.ts - anchor) - offset, remaining))
-        is_ahead = (gaps > jnp.maximum(1e-3 * wanted, 2 * shortest)) & (gaps < room - 1e-3 * wanted)
-        gap = jnp.min(jnp.where(is_ahead & ~is_empty, gaps, jnp.inf))
-        h = jnp.where(gap <= 1.05 * wanted, gap, jnp.where(gap < 2 * h, gap / 2, h))
-        lands &= gap > 1.05 * wanted
-    return Extent(jnp.where(is_empty, shortest, h), stop, lands, is_empty, h <= 1.05 * shortest)
 
 
 def _stages(dynamics: Dynamics, state: LoopState, h: Array, times: Clock, table: Array) -> Stages:

@@ -15,8 +15,9 @@ from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.tableau import combine
 from jfde.radau.stepping.acceptance import StepResult, decide
-from jfde.radau.stepping.attempt import Attempt, attempt, clock
+from jfde.radau.stepping.attempt import Attempt, attempt
 from jfde.radau.stepping.controller import next_controller
+from jfde.radau.stepping.extent import clock
 from jfde.radau.stepping.state import LoopState, SolutionState
 from jfde.radau.stepping.statistics import next_statistics
 from jfde.support.batching import select
