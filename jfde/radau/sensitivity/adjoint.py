@@ -24,6 +24,7 @@ from jfde.radau.stepping.step import StepOutput, step
 from jfde.support.batching import select
 
 _STACK_BYTES = 2**27
+_DEAR_STEPS = 64
 _SLOTS = (12, 512)  # at least and at most
 _UNKNOWN = np.int32(2**30)  # the number of turns, until the pass has been made once
 
@@ -69,8 +70,7 @@ def pull_back(
     seen = jax.tree.map(lambda x: jnp.stack([x, x]), state.tangent_magnitudes)
     first = _Saved(state._replace(tangent_magnitudes=None), (probes, seen), jnp.int32(0))
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
-    room = _STACK_BYTES if of_memory is None else _STACK_BYTES // 256  # a piece has few steps
-    slots = int(np.clip(room // size, *_SLOTS))
+    slots = _slots(size, is_piece=of_memory is not None)
     stack = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype).at[0].set(x), first)
 
     def undo_one(loop: tuple[_Tape, Any]) -> tuple[_Tape, Any]:
@@ -92,6 +92,12 @@ def pull_back(
     return pull(
         repeat_while(dynamics, lambda loop: loop[0].target >= 0, undo_one, (tape, zeros))[1]
     )[0]
+
+
+def _slots(size: int, is_piece: bool) -> int:
+    """For states of so many bytes. A piece has few steps, and those of a large system are dear."""
+    wanted = max(_STACK_BYTES // size, min(_DEAR_STEPS, 8 * _STACK_BYTES // size))
+    return int(np.clip(_STACK_BYTES // 256 // size if is_piece else wanted, *_SLOTS))
 
 
 def _forward(dynamics: Dynamics, stir: Any, saved: _Saved) -> _Saved:
