@@ -70,10 +70,15 @@ def solve_stages(
     )
     turn = functools.partial(_turn, stages, allowed, stubborn, unfinished)
     end = lax.while_loop(unfinished, turn, first)
-    is_sound = end.quality.tolerance > 0
+    is_sound = (end.quality.tolerance > 0) & ~_has_given_up(end.quality, end.size, end.finite)
     too_stiff = ~is_sound | (~end.converged & (end.quality.gain > 30))
     inverse = stages.inverse(end.factored, end.quality)
     return Root(end.base + end.step, inverse, end.converged & is_sound, end.finite, too_stiff)
+
+
+def _has_given_up(quality: Quality, size: Array, finite: Array) -> Array:
+    """Whether GMRES has, and not f."""
+    return quality.is_poor & jnp.isnan(size) & finite
 
 
 def _turn(
@@ -88,6 +93,7 @@ def _turn(
     converged = size * jnp.where(old.turns > 0, jnp.minimum(2 * rate, 1), 1) <= 1
     finite = jnp.all(jnp.isfinite(residual))
     overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
+    overshot &= ~_has_given_up(new.quality, size, finite)
     reach = jnp.max(abs(stages.start))
     is_wild = (jnp.max(abs(x)) > 10 * reach) & (reach > 0)  # where f may well overflow
     is_slow = (rate > _SLOW * (1 + solver.keeps_factors)) | overshot
@@ -130,10 +136,11 @@ def _correction(
 
 
 def _accelerated(matvec: Map, inverse: IterationMatrix, preconditioned: Array) -> Array:
-    """GMRES's improvement on a plain correction, or that itself where f has an infinite slope."""
+    """GMRES's improvement on a plain correction, or that itself where f has an infinite slope. A
+    poor one is no substitute: it may be small when the error is not."""
     options = (inverse.quality.tolerance, inverse.solver.restart)
     improved = gmres(lambda x: inverse(matvec(x)), preconditioned, *options)
-    return jnp.where(jnp.isfinite(improved), improved, preconditioned)
+    return jnp.where(jnp.isfinite(improved) | inverse.quality.is_poor, improved, preconditioned)
 
 
 @jax.custom_jvp
