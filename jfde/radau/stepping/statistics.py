@@ -59,7 +59,11 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
     piles_up = state.spacing.piles_up(len(dynamics.watched)) | (
         stats.firings > dynamics.settings.firings
     )
-    is_held_back = tried.extent.h < jnp.minimum(state.controller.offset, 0.1 * dynamics.span)
+    is_held_back = tried.extent.h < jnp.minimum(state.controller.offset / 4, 1e-2 * dynamics.span)
+    # A shorter step has not helped, and is no longer than the time so far.
+    is_held_back |= (state.controller.rejections > 0) & (
+        tried.extent.h < jnp.minimum(state.controller.offset, 0.05 * dynamics.span)
+    )
     is_lost = jnp.isinf(tried.errors.tangents) & tried.converged & ~result.accepted
     is_lean = dynamics.settings.scheme.is_lean
     causes = {
