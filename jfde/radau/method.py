@@ -40,4 +40,5 @@ class Settings:
     has_ts: bool  # whether the user gave the output times
     monitor: Monitor
     differentiated: bool = False
+    probed: bool = False  # whether the tangents are generic ones, which stand for a gradient
     stops_move: bool = False  # with the inputs of a derivative

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.radau.control.error_norm import Magnitudes, rounding_level
+from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.precision import roundoff
 
@@ -48,6 +49,10 @@ def allowed_in_tangents(
     """The error that the tolerance allows in tangents of these sizes, and that rounding leaves."""
     mean = own.area / jnp.maximum(elapsed - (dynamics.t0 - dynamics.origin), dynamics.shortest)
     counted = jnp.maximum(sizes, jnp.where(own.crossed, mean, _DECAY * mean))
+    if dynamics.settings.probed and len(dynamics.u0) > LARGE:
+        # A generic tangent of a field is near zero somewhere, and counts only as a whole.
+        largest = rounding_level(dynamics.state_map, sizes, own.peak) / (8 * roundoff())
+        counted = jnp.maximum(counted, largest)
     # atol is meant for y, and must not swallow a tangent that is far smaller.
     share = jnp.minimum(jnp.maximum(sizes, mean) / jnp.maximum(values.peak, 1), 1)
     # One that has never risen above the rounding of y may be all that is left of terms that cancel.

@@ -199,6 +199,7 @@ def _probes(inputs: Inputs, is_moving: Any) -> Inputs:
 def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
     """The tangent of the answer is a map that reverse mode turns into the adjoint."""
     is_moving = jax.tree.map(lambda _, change: change is not None, inputs, like)
+    probed = dataclasses.replace(settings, probed=True)
 
     def forward(known: Any, changes: Inputs) -> Answer:
         size = relative_size(eqx.filter(known[0], is_moving), changes)
@@ -214,13 +215,13 @@ def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
     def backward(known: Any, weights: Answer) -> Inputs:
         inputs, choice, ys, probes = known
         moving, fixed = eqx.partition(inputs, is_moving)
-        build = lambda moving: Dynamics(settings, eqx.combine(moving, fixed))  # noqa: E731
+        build = lambda moving: Dynamics(probed, eqx.combine(moving, fixed))  # noqa: E731
         stirs = _probes(inputs, is_moving)
         gradient = pull_back(build, (moving, stirs), choice, weights)
         holds = _agrees(inputs, ys, (gradient, stirs), (weights, probes))
         return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), gradient)
 
-    answer, probes, report = in_directions(settings, inputs, _probes(inputs, is_moving))
+    answer, probes, report = in_directions(probed, inputs, _probes(inputs, is_moving))
     known = (inputs, *lax.stop_gradient((report.last.choice, answer[0], probes)))
     return answer, report, lambda changes: linear_map(forward, backward, known, changes, answer)
 
