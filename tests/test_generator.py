@@ -5,9 +5,9 @@ from generator import Family, hunt
 
 QUICK = [
     Family(("mode", "mode"), "eager", doses=True, switches="loop", signal="joined", high=True),
-    Family(("mode", "lag", "relay"), "vmap", doses=True, switches="cond"),
 ]
 SLOW = [
+    Family(("mode", "lag", "relay"), "vmap", doses=True, switches="cond"),
     Family(("mode",), "jvp", switches="where", signal="held"),
     Family(("mode", "lag"), "eager", doses=True, mass="singular", pieces=True),
     Family(("mode",), "adjoint", switches="where", signal="joined", pieces=True),

@@ -36,6 +36,7 @@ def test_a_fast_oscillation_that_does_not_grow_is_stepped_over():
     assert sol.stats["steps"] < 2000
 
 
+@pytest.mark.slow
 def test_growth_from_a_seed_through_a_delay():
     for seed, rtol, right in ((1e-7, 1e-6, 2.8204), (1e-5, 1e-4, 1.2999)):
         problem = jfde.delayed(0.9, 1 + seed, 1, f=lambda t, y, late, _: 2 * y * (1 - late[0]))
@@ -61,6 +62,7 @@ def echoing(delay, alpha=0.8):
     return jfde.delayed(alpha, 0.0, delay, f=lambda t, y, late, _: -0.5 * late[0], events=[dose])
 
 
+@pytest.mark.slow
 def test_echoes_that_meet_doses():
     def exact(x):
         k = np.arange(4)[:, None]
@@ -149,6 +151,7 @@ def test_a_tiny_parameter_is_like_zero():
             assert slope(e, *tolerance) == pytest.approx((1 - np.cos(270)) / 9, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_adjoint_follows_what_the_values_do_not_and_says_when_it_cannot(monkeypatch):
     def final(e, rtol):
         problem = Problem(2.0, 1, f=lambda t, y, _: -9 * (y - 1) + e.sum(), dy0=0)
