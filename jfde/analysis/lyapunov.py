@@ -88,7 +88,7 @@ def lyapunov(
 
 def _checked_count(count: Any, problem: Snapshot) -> int:
     layout = problem.field.layout
-    size = layout.size * (1 if all(layout.real_leaves) else 2)
+    size = layout.size * layout.parts
     if count is None and (
         size > _MOST_BY_DEFAULT or is_plainly_singular(problem.terms.mass, layout)
     ):

@@ -210,7 +210,7 @@ class Remedy(eqx.Module):
         return f"The consistent values are {', '.join(shown)}{rest}."
 
     def _name(self, index: int) -> str:
-        parts = 1 if all(self.layout.real_leaves) else 2
+        parts = self.layout.parts
         index, suffix = index // parts, ["", ".real", ".imag"][parts - 1 + index % parts]
         for path, leaf in jax.tree.leaves_with_path(self.layout.example()):
             if index < leaf.size:

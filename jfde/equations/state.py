@@ -43,6 +43,11 @@ class Layout:
         return jax.tree_util.treedef_is_leaf(self.structure)
 
     @property
+    def parts(self) -> int:
+        """The real numbers in each entry of the flat vector."""
+        return 1 if all(self.real_leaves) else 2
+
+    @property
     def dtype(self) -> np.dtype:
         """The type of the flat vector."""
         return real_dtype() if all(self.real_leaves) else complex_dtype()

@@ -18,8 +18,6 @@ def chosen_method(method: Any, problem: Snapshot, has_resolution: bool) -> AnyMe
     feature = problem.adaptive_feature
     if is_plainly_singular(problem.terms.mass, problem.field.layout):
         feature = "a singular mass matrix"
-    if feature and problem.noise is not None:
-        raise ValueError(f"noise cannot be solved with {feature}, which needs Radau().")
     if method is None:
         return IMEX(1) if has_resolution and not feature else Radau()
     if not isinstance(method, IMEX | FAMM | Radau):

@@ -111,7 +111,7 @@ def _check_fits(name: str, point: Checkpoint, problem: Snapshot) -> None:
     if point._layout != layout:
         theirs, ours = map(fields.leaf_names, (point._layout, layout))
         raise _mismatch(name, f"the state {theirs}", f"{ours}")
-    width = own.u.shape[-1] // layout.size // (1 if all(layout.real_leaves) else 2)
+    width = own.u.shape[-1] // layout.size // layout.parts
     if width != problem.terms.width:
         unknowns = f"{width} unknowns for each component, as dy0 and further terms set"
         raise _mismatch(name, unknowns, str(problem.terms.width))

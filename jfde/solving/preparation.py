@@ -40,8 +40,7 @@ def prepared(problem: Snapshot, args: Any, method: AnyMethod, span: tuple[Any, A
             problem, precondition=_read_preconditioner(problem, args, method)
         )
     is_implicit = isinstance(method, Radau) or method.implicit_in_f
-    parts = 1 if all(problem.field.layout.real_leaves) else 2
-    is_large = parts * problem.unknowns > DENSE_SIZE
+    is_large = problem.field.layout.parts * problem.unknowns > DENSE_SIZE
     is_open = problem.sparsity is None and problem.field.f is not None
     if not (is_implicit and is_large and is_open) or inputs.is_sharded(problem):
         return problem

@@ -51,7 +51,7 @@ class StateMap(eqx.Module):
 
     @property
     def parts(self) -> int:
-        return 1 if all(self.layout.real_leaves) else 2
+        return self.layout.parts
 
     def heads(self, u: Array) -> Array:
         """The user's components, in real numbers, along the last axis."""
