@@ -8,7 +8,7 @@ import jax
 
 _JAX = str(Path(jax.__file__).parent / "_src")
 _LIBRARIES = (_JAX, str(Path(__file__).parents[1] / "_")[:-1])
-_CALLS = ("jit", "remat2", "checkpoint", "closed_call", "core_call")
+_CALLS = ("jit", "remat2", "checkpoint", "closed_call", "core_call", "jfde_kernel")
 RULED = ("custom_jvp_call", "custom_vjp_call")
 FOREIGN = ("pure_callback", "io_callback", "ffi_call", "call_hi_primitive", "unlisted")
 Opener = Callable[[Any], Any]

@@ -11,6 +11,7 @@ import numpy as np
 
 from jfde.tracing import compiler
 from jfde.tracing.context import is_outermost, standard_arithmetic
+from jfde.tracing.kernel import with_kernels
 from jfde.tracing.sharding import on_automatic_axes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -63,8 +64,9 @@ def _of_arrays(function: Any, structure: Any, static: tuple[Any, ...]) -> Any:
 
     def run(*arrays: Any) -> Any:
         given = iter(arrays)
+        arguments = structure.unflatten(next(given) if x is None else x for x in static)
         with standard_arithmetic():
-            return function(*structure.unflatten(next(given) if x is None else x for x in static))
+            return with_kernels(lambda: function(*arguments))
 
     program.__name__ = function.__name__
     return program

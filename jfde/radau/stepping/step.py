@@ -48,9 +48,17 @@ def step(
         length, old = lax.stop_gradient(polynomial.length), state.tangent_magnitudes
         new = old.after(dynamics.state_map, start, end, length, tried.noises[1])
         rest = rest._replace(tangent_magnitudes=select(result.accepted, new, old))
-    ends = result.end + jnp.append(cut.lateness[jnp.argsort(~cut.fired)], 0)
+    ends = result.end + jnp.append(_of_those_fired(cut.lateness, cut.fired), 0)
     settled = state.controller.offset >= 0.1 * state.controller.reach
     return rest._replace(path=path), StepOutput(polynomial, ends, result.accepted, settled)
+
+
+def _of_those_fired(values: Array, fired: Array) -> Array:
+    """They come first, and zeros after. A sort would keep the loop from being one kernel."""
+    if len(fired) < 2:
+        return values
+    places = jnp.searchsorted(jnp.cumsum(fired), jnp.arange(len(fired)), side="right")
+    return jnp.append(values, 0)[places]
 
 
 def _moved(

@@ -1,0 +1,93 @@
+"""Small loops that JAX 0.10 compiles as one kernel give what they give without."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+import jfde
+from jfde.tracing.kernel import with_kernels
+
+MARK = "xla_cpu_small_call"
+pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA does it by itself")
+
+ANALYTIC = [jnp.exp, jnp.exp2, jnp.expm1, jnp.log, jnp.log1p, jnp.sin, jnp.cos, jnp.tan, jnp.tanh]
+ANALYTIC += [jnp.sqrt, lax.rsqrt, lax.logistic, jnp.square, jnp.sign, jnp.abs, jnp.conj, jnp.cumsum]
+ANALYTIC += [lambda x: x**x / x**-3, lambda x: x.at[1].add(x[0]).at[2:].mul(2), lambda x: x[::-1]]
+ANALYTIC += [lambda x: x[np.arange(len(x)) // 2], lambda x: jnp.tile(x[:2], len(x) // 2)]
+REAL = [special.erf, special.erfc, special.gammaln, special.digamma, jnp.floor, jnp.ceil, jnp.round]
+REAL += [lambda x: jnp.arctan2(x, 2) % 0.3, lambda x: jnp.nextafter(x, 9) + x.argmax() - x.argmin()]
+REAL += [
+    lambda x: lax.clamp(x[0], x, x.max()),
+    lambda x: jnp.interp(x, jnp.arange(3) * x[0], x[:3]),
+]
+
+
+def compared(function, x):
+    """Whether a loop over `function` is marked, once it has given the right answer."""
+
+    def loop(x):
+        return lax.fori_loop(1, 4, lambda k, total: total + function(x * k.astype(x.dtype)), x * 0)
+
+    lowered = jax.jit(lambda x: with_kernels(lambda: loop(x))).lower(x)
+    rtol = 1e3 * np.finfo(x.dtype).eps
+    np.testing.assert_allclose(lowered.compile()(x), jax.jit(loop)(x), rtol=rtol)
+    return MARK in lowered.as_text()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_every_operation_that_is_let_in_compiles(dtype):
+    is_real = np.issubdtype(dtype, np.floating)
+    x = (np.linspace(0.11, 0.47, 40) + (0 if is_real else 0.1j)).astype(dtype)
+    functions = ANALYTIC + REAL * is_real
+    assert compared(lambda x: sum(f(x).astype(dtype) for f in functions), x)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_products_of_any_shape_call_no_library(dtype):
+    rng = np.random.default_rng(0)
+    forms = ["ij,jk->ik", "bij,bjk->bik", "ibj,kjb->bik", "ijk,jk->i", "bi,bi->b", "i,j->ij"]
+    forms += ["ij,j->i", "j,jk->k", "bij,jk->bik"]
+    lengths = [dict(zip("bijk", rng.integers(1, 17, 4), strict=True)) for _ in forms]
+    lengths[0] = {"i": 32, "j": 64, "k": 32}
+
+    def products(x):
+        total = x
+        for form, length in zip(forms, lengths, strict=True):
+            shapes = [[length[c] for c in part] for part in form.split("->")[0].split(",")]
+            a, b = ((np.arange(np.prod(s)) % 7).reshape(s).astype(dtype) + x[0] for s in shapes)
+            product = jnp.einsum(form, a, b).ravel()
+            total += product[:4000] @ np.linspace(0, 1, len(product[:4000]), dtype=dtype)
+        return total
+
+    assert compared(products, np.array([0.3, 0.5], dtype))
+
+
+@pytest.mark.parametrize(
+    ("function", "size", "is_marked"),
+    [
+        (lambda x: x + x.sum() + x.reshape(-1, 5).max(axis=0)[0], 4095, True),
+        (lambda x: x + x.sum(), 4096, False),
+        (lambda x: x.reshape(64, 64) @ x.reshape(64, 64) @ x[:64] @ x[:64] + x, 4096, False),
+        (jnp.sort, 4, False),
+        (lambda x: jnp.fft.fft(x).real, 4, False),
+        (lambda x: jnp.convolve(x, x, "same"), 4, False),
+        (lambda x: x.at[np.array([0, 0, 2])].add(x[1:]), 4, False),
+        (lambda x: jnp.linalg.cholesky(jnp.diag(x))[0], 4, False),
+        (lambda x: jax.pure_callback(np.sin, x, x), 4, False),
+    ],
+)
+def test_what_needs_a_library_stays_outside(function, size, is_marked):
+    assert compared(function, np.linspace(0.1, 0.2, size)) == is_marked
+
+
+def test_a_solve_is_marked_for_this_machine_alone():
+    def final(alpha):
+        problem = jfde.Problem(alpha, 1.0, -1.0, lambda t, y, _: -(y**3))
+        return jfde.solve(problem, 1.0, method=jfde.Radau(), rtol=1e-4, throw=False).ys[-1]
+
+    traced = jax.jit(final).trace(0.5)
+    assert MARK in traced.lower().as_text()
+    assert MARK not in traced.lower(lowering_platforms=("cuda",)).as_text()
