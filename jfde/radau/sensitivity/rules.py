@@ -31,6 +31,7 @@ from jfde.radau.sensitivity.adjoint import pull_back
 from jfde.support.precision import roundoff
 from jfde.tracing.context import standard_arithmetic
 from jfde.tracing.linear import linear_map
+from jfde.tracing.members import in_turn
 
 Answer = tuple[Any, Any]
 """Arrays with a row for each output time; and the times of the events and of the end, beside any
@@ -64,7 +65,9 @@ def _solve(settings: Settings, inputs: Inputs) -> tuple[Answer, Findings]:
     return (values.ys, (jnp.append(values.event_times, values.end), memory)), Findings(report, rest)
 
 
-integrate = jax.custom_jvp(_solve, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def integrate(settings: Settings, inputs: Inputs) -> tuple[Answer, Findings]:
+    return in_turn(functools.partial(_solve, settings), inputs)
 
 
 @functools.partial(integrate.defjvp, symbolic_zeros=True)
@@ -149,7 +152,7 @@ def _by_columns(solve: Solve, axis: str | None, inputs: Inputs, tangent: Inputs)
 
 def _forward_only(solve: Solve) -> Solve:
     """`solve`, whose loops JAX cannot reverse, with derivatives of any order by columns."""
-    wrapped = jax.custom_jvp(solve)
+    wrapped = jax.custom_jvp(lambda inputs: in_turn(solve, inputs))
 
     @standard_arithmetic()
     def rule(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
