@@ -92,9 +92,15 @@ def _is_emitted(equation: Any) -> bool:
         return math.prod(operands[1].shape[:-1]) == 1
     terms = max(*sizes, *(operand.size for operand in operands), 1)
     if name == "dot_general":
+        if not (_IS_NEEDED or _is_with_vector(equation.outvars[0].aval, equation.params)):
+            return False  # only our own lowering takes it apart
         (contracted, _), _ = equation.params["dimension_numbers"]
         terms = sizes[0] * math.prod(operands[0].shape[axis] for axis in contracted)
     return terms <= _MOST_TERMS.get(name, 0) and _fits(equation.params)
+
+
+def _is_with_vector(result: Any, params: dict[str, Any]) -> bool:
+    return sum(length > 1 for length in result.shape) <= 1 and not params["dimension_numbers"][1][0]
 
 
 def _by_vectors(left: Array, right: Array, *, dimension_numbers: Any, **options: Any) -> Array:
@@ -121,7 +127,7 @@ def _as_matrices(x: Array, contracted: Any, batched: Any) -> tuple[Array, list[i
 def _lower_product(context: Any, *operands: Any, **params: Any) -> Any:
     from jax._src.lax.lax import _dot_general_lower
 
-    if context.avals_out[0].ndim <= 1 and not params["dimension_numbers"][1][0]:
+    if _is_with_vector(context.avals_out[0], params):
         return _dot_general_lower(context, *operands, platform="cpu", **params)
     return mlir.lower_fun(_by_vectors, multiple_results=False)(context, *operands, **params)
 

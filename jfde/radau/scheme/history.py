@@ -45,7 +45,7 @@ class Derivative(NamedTuple):
         if len(amplitudes) > NARROW and self.weights.shape[1] == 1:
             past = ((on_mode @ table) * self.weights[:, 0]) @ amplitudes.T
         elif len(self.weights) == 1:
-            past = combine(on_mode, _over_modes(table, self.weights[0] * amplitudes))
+            past = combine(on_mode, _products(table, self.weights[0] * amplitudes))
         else:
             past = jnp.sum((on_mode @ table)[:, None] * self.weights * amplitudes, axis=-1)
         return step**self.alpha * past
@@ -64,9 +64,9 @@ def _on_mode(table: Array) -> np.ndarray:
     return radau_iia(len(table)).above.sum(axis=2).T
 
 
-def _over_modes(table: Array, values: Array) -> Array:
-    """In a batch, a few products with vectors beat one with a thin matrix."""
-    return table @ values.T if len(values) > 4 else jnp.stack([table @ row for row in values], 1)
+def _products(matrix: Array, rows: Array) -> Array:
+    """matrix @ rows.T. A few products with vectors beat one with a thin matrix."""
+    return matrix @ rows.T if len(rows) > 4 else jnp.stack([matrix @ row for row in rows], 1)
 
 
 def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:
@@ -76,15 +76,19 @@ def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:
     q, below, powers = u * p, tableau.below[-1], p
     for coefficient in tableau.below[-2::-1]:
         below, powers = below * q + coefficient * powers, powers * p
-    table = p / below
-    for k in range(1, tableau.stages):
-        table = table * jnp.where(np.arange(tableau.stages)[:, None] >= k, q, p)
+    # Row k has k factors q, and the rest p. They come in three groups, as XLA vectorises no more.
+    table, due = 1 / below, np.arange(tableau.stages)[:, None]
+    for group in (tableau.stages - 3, 2, 1):
+        table = table * jnp.where(due >= group, q**group, p**group)
+        due = np.where(due >= group, due - group, due)
     return table
 
 
 def advance(table: Array, amplitudes: Array, increments: Array) -> Array:
     """The modes at the end of the step. As a sum of terms, XLA updates them in place."""
-    deposits, left = combine(radau_iia(len(table)).above[:, -1], increments), _on_mode(table)[-1]
+    # A sum that is written out would be done again for each mode.
+    deposits = _products(jnp.asarray(radau_iia(len(table)).above[:, -1]), increments.T)
+    left = _on_mode(table)[-1]
     if len(amplitudes) > NARROW:
         terms = (deposit[:, None] * row for deposit, row in zip(deposits, table, strict=True))
         return functools.reduce(jnp.add, terms, (left @ table) * amplitudes)
