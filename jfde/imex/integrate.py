@@ -31,6 +31,7 @@ from jfde.numerics.perturbation import contained, sealed, split_perturbed, uncha
 from jfde.support.batching import select
 from jfde.support.progress import Monitor
 from jfde.tracing.context import standard_arithmetic
+from jfde.tracing.jaxprs import traced_once
 
 _FEW_INPUTS = 2  # whose Jacobian, found forwards, spares reverse mode the transposed engines
 
@@ -119,18 +120,22 @@ def _all_steps(setup: Setup, task: Task) -> tuple[Array, Verdict]:
     return us, Verdict(finding, uniform.efforts)
 
 
-integrate = jax.custom_jvp(_steps, nondiff_argnums=(0,))
+def integrate(setup: Setup, task: Task) -> tuple[Array, Verdict]:
+    steps, _ = traced_once(functools.partial(_steps, setup), task)  # for the rule too
+    ruled = jax.custom_jvp(steps)
+    ruled.defjvp(functools.partial(_integrate_jvp, setup, steps), symbolic_zeros=True)
+    return ruled(task)
 
 
-@functools.partial(integrate.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
-def _integrate_jvp(setup: Setup, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
+def _integrate_jvp(
+    setup: Setup, steps: Any, primals: tuple[Task], tangents: tuple[Task]
+) -> tuple[Any, Any]:
     task, directions = primals[0], Directions(primals[0], tangents[0])
     check_differentiable(task)
     inputs, changes, complete = split_perturbed(task, tangents[0])
     if directions.count <= _FEW_INPUTS:
-        push = functools.partial(directions.push, functools.partial(_steps, setup), axis=None)
-        (us, verdict), columns = sealed(push)(task)
+        (us, verdict), columns = sealed(functools.partial(directions.push, steps, axis=None))(task)
         linear: Any = functools.partial(directions.combine, task, columns)
     else:
         us, linear, verdict = jax.linearize(

@@ -82,7 +82,7 @@ class Directions:
             )
             return (answer, rest), tangent
 
-        if self.count == 1 and axis is None:
+        if self.count == 1:  # `vmap` would trace every loop again
             same, column = along(jnp.ones(1))
             return same, jax.tree.map(lambda leaf: leaf[..., None], column)
         same, columns = jax.vmap(along, out_axes=(0, -1), axis_name=axis)(jnp.eye(self.count))

@@ -196,4 +196,4 @@ def _like_closed_call() -> Any:
     return own
 
 
-_kernel = _like_closed_call() if _IS_NEEDED else None
+_kernel: Any = _like_closed_call() if _IS_NEEDED else None

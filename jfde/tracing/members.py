@@ -15,27 +15,27 @@ from jax import Array, lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir, partial_eval
 
+from jfde.tracing.jaxprs import traced_once
 from jfde.tracing.kernel import share_in_kernels
 
-_Argument, _Result = TypeVar("_Argument"), TypeVar("_Result")
+_Argument = TypeVar("_Argument")
+_Result = TypeVar("_Result")
 
 _member = Primitive("jfde_member")
 _member.multiple_results = True
 
 
 def in_turn(function: Callable[[_Argument], _Result], argument: _Argument) -> _Result:
-    """`function(argument)`, for pytrees of arrays. It needs a derivative rule round it."""
+    """`function(argument)`, for pytrees of arrays. It must close over no traced value, and needs a
+    derivative rule round it."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:  # a batch may be spread out
         return function(argument)
-    call, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(argument)
-    operands = (call.consts, *jax.tree.leaves(argument))
-    run = functools.partial(jax.core.eval_jaxpr, call.jaxpr)
-    if share_in_kernels(call.jaxpr) < 2 / 3:
-        results = run(*operands)
-    else:
-        whole = jax.make_jaxpr(lambda *operands: run(*operands))(*operands)
-        results = _member.bind(*jax.tree.leaves(operands), call_jaxpr=whole)
-    return jax.tree.structure(shapes).unflatten(results)
+    run, call = traced_once(function, argument)
+    if share_in_kernels(call) < 2 / 3:
+        return run(argument)
+    whole, shapes = jax.make_jaxpr(run, return_shape=True)(argument)
+    structure: Any = jax.tree.structure(shapes)
+    return structure.unflatten(_member.bind(*jax.tree.leaves(argument), call_jaxpr=whole))
 
 
 def _evaluate(*operands: Array, call_jaxpr: Any) -> list[Array]:

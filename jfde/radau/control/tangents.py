@@ -35,7 +35,11 @@ def _reveal(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array
 
 def worst(excess: Array) -> Array:
     """The largest over all directions, where NaN counts as infinite."""
-    return lax.pmax(lax.stop_gradient(jnp.where(jnp.isnan(excess), jnp.inf, excess)), DIRECTIONS)
+    excess = lax.stop_gradient(jnp.where(jnp.isnan(excess), jnp.inf, excess))
+    try:
+        return lax.pmax(excess, DIRECTIONS)
+    except NameError:  # a single direction has no axis
+        return excess
 
 
 def relative_tolerance(dynamics: Dynamics) -> Array:
