@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jfde.numerics.modes import Modes
-from jfde.radau.scheme.tableau import NARROW, Tableau, combine, radau_iia
+from jfde.radau.scheme.tableau import NARROW, Tableau, combine, products, radau_iia
 from jfde.support.precision import roundoff
 
 
@@ -45,7 +45,7 @@ class Derivative(NamedTuple):
         if len(amplitudes) > NARROW and self.weights.shape[1] == 1:
             past = ((on_mode @ table) * self.weights[:, 0]) @ amplitudes.T
         elif len(self.weights) == 1:
-            past = combine(on_mode, _products(table, self.weights[0] * amplitudes))
+            past = combine(on_mode, products(table, self.weights[0] * amplitudes))
         else:
             past = jnp.sum((on_mode @ table)[:, None] * self.weights * amplitudes, axis=-1)
         return step**self.alpha * past
@@ -62,11 +62,6 @@ def derivative_now(alpha: Array, modes: Modes, amplitudes: Array) -> Array:
 def _on_mode(table: Array) -> np.ndarray:
     """From the rows of a table to what is left of a mode at each stage."""
     return radau_iia(len(table)).above.sum(axis=2).T
-
-
-def _products(matrix: Array, rows: Array) -> Array:
-    """matrix @ rows.T. A few products with vectors beat one with a thin matrix."""
-    return matrix @ rows.T if len(rows) > 4 else jnp.stack([matrix @ row for row in rows], 1)
 
 
 def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:
@@ -87,7 +82,7 @@ def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:
 def advance(table: Array, amplitudes: Array, increments: Array) -> Array:
     """The modes at the end of the step. As a sum of terms, XLA updates them in place."""
     # A sum that is written out would be done again for each mode.
-    deposits = _products(jnp.asarray(radau_iia(len(table)).above[:, -1]), increments.T)
+    deposits = products(radau_iia(len(table)).above[:, -1], increments.T)
     left = _on_mode(table)[-1]
     if len(amplitudes) > NARROW:
         terms = (deposit[:, None] * row for deposit, row in zip(deposits, table, strict=True))

@@ -99,8 +99,17 @@ def _logarithm_series(matrix: np.ndarray) -> np.ndarray:
     return np.stack([power / math.factorial(k) for k, power in enumerate(powers)])
 
 
+def products(matrix: Array | np.ndarray, rows: Array) -> Array:
+    """matrix @ rows.T. A few products with vectors beat one with a thin matrix."""
+    if len(rows) > 4:
+        return matrix @ rows.T
+    return jnp.stack([jnp.matmul(matrix, row) for row in rows], -1)
+
+
 def combine(weights: Array | np.ndarray, rows: Array) -> Array:
     """weights @ rows. Narrow rows fuse with their neighbours, which beats a library call."""
     if rows.shape[-1] > NARROW:
         return weights @ rows
+    if len(rows) > 2 * NARROW:  # written out, so many terms would take seconds to compile
+        return products(weights, rows.T)
     return summed(weights[..., None] * rows, -2)
