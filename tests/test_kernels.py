@@ -1,4 +1,4 @@
-"""Small loops that JAX 0.10 compiles as one kernel give what they give without."""
+"""Small operations that JAX 0.10 compiles as one kernel give what they give without."""
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ REAL += [
 
 
 def compared(function, x):
-    """Whether a loop over `function` is marked, once it has given the right answer."""
+    """A loop over `function` as it is lowered, once it has given the right answer."""
 
     def loop(x):
         return lax.fori_loop(1, 4, lambda k, total: total + function(x * k.astype(x.dtype)), x * 0)
@@ -34,7 +34,13 @@ def compared(function, x):
     lowered = jax.jit(lambda x: with_kernels(lambda: loop(x))).lower(x)
     rtol = 1e3 * np.finfo(x.dtype).eps
     np.testing.assert_allclose(lowered.compile()(x), jax.jit(loop)(x), rtol=rtol)
-    return MARK in lowered.as_text()
+    return lowered.as_text()
+
+
+def is_one_kernel(text):
+    """Whether the outermost loop lies in the function that bears the mark."""
+    functions = [part for part in text.split("func.func") if "stablehlo.while" in part]
+    return MARK in text and functions[0].startswith(" private @kernel")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
@@ -42,7 +48,7 @@ def test_every_operation_that_is_let_in_compiles(dtype):
     is_real = np.issubdtype(dtype, np.floating)
     x = (np.linspace(0.11, 0.47, 40) + (0 if is_real else 0.1j)).astype(dtype)
     functions = ANALYTIC + REAL * is_real
-    assert compared(lambda x: sum(f(x).astype(dtype) for f in functions), x)
+    assert is_one_kernel(compared(lambda x: sum(f(x).astype(dtype) for f in functions), x))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
@@ -62,7 +68,7 @@ def test_products_of_any_shape_call_no_library(dtype):
             total += product[:4000] @ np.linspace(0, 1, len(product[:4000]), dtype=dtype)
         return total
 
-    assert compared(products, np.array([0.3, 0.5], dtype))
+    assert is_one_kernel(compared(products, np.array([0.3, 0.5], dtype)))
 
 
 @pytest.mark.parametrize(
@@ -80,7 +86,22 @@ def test_products_of_any_shape_call_no_library(dtype):
     ],
 )
 def test_what_needs_a_library_stays_outside(function, size, is_marked):
-    assert compared(function, np.linspace(0.1, 0.2, size)) == is_marked
+    assert is_one_kernel(compared(function, np.linspace(0.1, 0.2, size))) == is_marked
+
+
+def test_the_work_between_library_calls_forms_segments():
+    def chain(x):
+        for k in range(2, 9):
+            x = jnp.sin(k * x) + x.sum()
+        return x
+
+    def function(x):
+        early = chain(x)  # read again after the segment that follows
+        return chain(jnp.sort(chain(jnp.sort(early)))) + early
+
+    text = compared(function, np.linspace(0.01, 0.02, 3))
+    assert not is_one_kernel(text)
+    assert text.count(MARK) == 3
 
 
 def test_a_solve_is_marked_for_this_machine_alone():

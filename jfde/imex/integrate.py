@@ -31,7 +31,7 @@ from jfde.numerics.perturbation import contained, sealed, split_perturbed, uncha
 from jfde.support.batching import select
 from jfde.support.progress import Monitor
 from jfde.tracing.context import standard_arithmetic
-from jfde.tracing.jaxprs import traced_once
+from jfde.tracing.programs import traced_once
 
 _FEW_INPUTS = 2  # whose Jacobian, found forwards, spares reverse mode the transposed engines
 

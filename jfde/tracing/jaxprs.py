@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend.core import jaxpr_as_fun
 
 _JAX = str(Path(jax.__file__).parent / "_src")
 _LIBRARIES = (_JAX, str(Path(__file__).parents[1] / "_")[:-1])
@@ -60,13 +59,6 @@ def jaxprs_in(value: Any) -> Iterator[Any]:
         yield value
     for part in value if isinstance(value, tuple) else ():
         yield from jaxprs_in(part)
-
-
-def traced_once(function: Callable[[Any], Any], example: Any) -> tuple[Callable[[Any], Any], Any]:
-    """`function` for pytrees like `example`, as a single operation; and the jaxpr with that."""
-    call, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(example)
-    structure: Any = jax.tree.structure(shapes)
-    return lambda x: structure.unflatten(jaxpr_as_fun(call)(*jax.tree.leaves(x))), call
 
 
 def without_references(closed: Any) -> Any:

@@ -1,52 +1,30 @@
-"""Having XLA compile a small loop as one kernel, where it would launch one for each operation.
+"""Having XLA compile many small operations as one kernel, where it would launch one for each.
 
-On a few unknowns the launches take four fifths of the time. Newer JAX does this by itself, and 0.10
-does it for a call that bears XLA's own mark. Such a call cannot reach a library or the host, and
-would fail to compile if it tried. So the mark is set at lowering, when every transformation has had
-its turn, and only on operations that are known to need neither.
+On a few unknowns the launches take four fifths of the time. Newer JAX does this by itself for a
+small loop, and 0.10 does it for any call that bears XLA's own mark. The mark is set at lowering,
+when every transformation has had its turn.
 """
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 from jax import Array, lax
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jfde.tracing.jaxprs import jaxprs_in
+from jfde.tracing.segments import MARKS_BY_HAND, is_with_vector, segmented
 
 _Result = TypeVar("_Result")
 
-_IS_NEEDED = jax.__version_info__ < (0, 11)
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
-
-_MOVING = """
-    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty gather iota pad
-    reshape rev slice split squeeze stack stop_gradient tile transpose unstack
-    closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call jit
-    call_hi_primitive eval_jaxpr jfde_member platform_index remat2 scan while
-"""
-_ELEMENTWISE = """
-    abs add add_any and atan2 ceil clamp complex conj convert_element_type cos digamma div eq erf
-    erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le le_to lgamma log log1p logistic lt
-    lt_to max min mul ne neg nextafter not or pow real rem round rsqrt select_n sign sin sqrt square
-    shift_left shift_right_arithmetic shift_right_logical sub tan tanh xor
-"""
-_REDUCING = "argmax argmin cumsum pmax reduce_and reduce_max reduce_min reduce_or reduce_sum"
-# XLA hands a reduction of 4,096 terms to a library. Other work is worth a launch from 2^16 on.
-_MOST_TERMS = (
-    dict.fromkeys(_MOVING.split(), math.inf)
-    | dict.fromkeys([*_ELEMENTWISE.split(), "dot_general"], 2**16)
-    | dict.fromkeys(_REDUCING.split(), 4095)
-)
 
 
 def with_kernels(compute: Callable[[], _Result]) -> _Result:
-    """`compute()`, with each small loop in it as one kernel. It returns a pytree of arrays."""
-    if not _IS_NEEDED:
+    """`compute()`, with each of its segments as one kernel. It returns a pytree of arrays."""
+    if not MARKS_BY_HAND:
         return compute()
     from jax._src import api_util, linear_util
 
@@ -56,51 +34,6 @@ def with_kernels(compute: Callable[[], _Result]) -> _Result:
     )
     leaves = _kernel.bind(subfuns=(flat,))
     return structure().unflatten(leaves)
-
-
-def share_in_kernels(jaxpr: Any) -> float:
-    """Of the operations in its loops."""
-    in_kernels = list(_are_in_kernels(jaxpr, None))
-    return sum(in_kernels) / max(len(in_kernels), 1)
-
-
-def _are_in_kernels(jaxpr: Any, fits: bool | None) -> Iterator[bool]:
-    """`fits` is for the loop round it, if there is one."""
-    for equation in jaxpr.eqns:
-        if fits is not None:
-            yield fits
-        is_open = equation.primitive.name == "while" and not fits
-        own = _fits(equation.params) if is_open else fits
-        for inner in jaxprs_in(tuple(equation.params.values())):
-            yield from _are_in_kernels(inner, own)
-
-
-def _fits(params: dict[str, Any]) -> bool:
-    """Whether one kernel can hold all the jaxprs among them."""
-    jaxprs = jaxprs_in(tuple(params.values()))
-    return all(_is_emitted(equation) for jaxpr in jaxprs for equation in jaxpr.eqns)
-
-
-def _is_emitted(equation: Any) -> bool:
-    if equation.effects:
-        return False
-    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
-    sizes = [variable.aval.size for variable in equation.outvars]
-    if not any(sizes):
-        return True  # XLA drops it
-    if name.startswith("scatter"):  # at one place, XLA makes a slice of it
-        return math.prod(operands[1].shape[:-1]) == 1
-    terms = max(*sizes, *(operand.size for operand in operands), 1)
-    if name == "dot_general":
-        if not (_IS_NEEDED or _is_with_vector(equation.outvars[0].aval, equation.params)):
-            return False  # only our own lowering takes it apart
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        terms = sizes[0] * math.prod(operands[0].shape[axis] for axis in contracted)
-    return terms <= _MOST_TERMS.get(name, 0) and _fits(equation.params)
-
-
-def _is_with_vector(result: Any, params: dict[str, Any]) -> bool:
-    return sum(length > 1 for length in result.shape) <= 1 and not params["dimension_numbers"][1][0]
 
 
 def _by_vectors(left: Array, right: Array, *, dimension_numbers: Any, **options: Any) -> Array:
@@ -127,53 +60,58 @@ def _as_matrices(x: Array, contracted: Any, batched: Any) -> tuple[Array, list[i
 def _lower_product(context: Any, *operands: Any, **params: Any) -> Any:
     from jax._src.lax.lax import _dot_general_lower
 
-    if _is_with_vector(context.avals_out[0], params):
+    if is_with_vector(context.avals_out[0], params):
         return _dot_general_lower(context, *operands, platform="cpu", **params)
     return mlir.lower_fun(_by_vectors, multiple_results=False)(context, *operands, **params)
 
 
-def _overriding(module: Any, primitive: Any, rule: Any) -> Any:
-    """Its caches are its own, since they would hold what was lowered as usual."""
-    rules = ((primitive, rule),)
+def _without_libraries(module: Any) -> Any:
+    """Its caches are its own, since they would hold products that were lowered as usual."""
+    rules = ((lax.dot_general_p, _lower_product),)
     parameters = dataclasses.replace(module.lowering_parameters, override_lowering_rules=rules)
     return module.replace(
         lowering_parameters=parameters, lowering_cache={}, cached_primitive_lowerings={}
     )
 
 
-def _lower_loop(inside: Any, context: Any, *operands: Any, **params: Any) -> Any:
-    from jax._src.lax.control_flow.loops import _while_lowering
+def _lower_marked(context: Any, *operands: Any, call_jaxpr: Any, inside: Callable[[], Any]) -> Any:
     from jax._src.lib.mlir import ir
     from jax._src.lib.mlir.dialects import func, hlo
 
-    if not _fits(params):
-        return _while_lowering(context, *operands, **params)
     # XLA aborts on a parameter that its own passes leave unused, so all go in one tuple.
     packed, dialect = hlo.tuple(operands), cast(Any, func)  # its stubs lack these forms
-    types = [mlir.aval_to_ir_type(inside, result) for result in context.avals_out]
-    function = dialect.FuncOp("kernel", ([packed.type], types), visibility="private", ip=inside.ip)
-    inside.symbol_table.insert(function)
+    module = inside()
+    types = [mlir.aval_to_ir_type(module, result) for result in context.avals_out]
+    function = dialect.FuncOp("kernel", ([packed.type], types), visibility="private", ip=module.ip)
+    module.symbol_table.insert(function)
     with ir.InsertionPoint(block := function.add_entry_block()):
         parts = [hlo.get_tuple_element(block.arguments[0], i) for i in range(len(operands))]
-        func.ReturnOp(_while_lowering(context.replace(module_context=inside), *parts, **params))
+        own = context.replace(module_context=module)
+        func.ReturnOp(mlir.core_call_lowering(own, *parts, name="kernel", call_jaxpr=call_jaxpr))
     call = dialect.CallOp(function, [packed])
     mark: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in _MARK.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
     return call.results
 
 
-def _lower(context: Any, *operands: Any, call_jaxpr: Any, **_: Any) -> Any:
-    from jax._src.interpreters.mlir import core_call_lowering
+def _with_marks(jaxpr: Any, module: Any) -> Any:
+    def marked(outline: Any, segment: Any) -> Any:
+        # Parameters must be hashable, which a function is and the module's context is not.
+        params = {"call_jaxpr": segment, "inside": lambda: inside}
+        return outline.replace(primitive=_marked, params=params)
 
+    inside = _without_libraries(module)
+    return segmented(jaxpr, marked)
+
+
+def _lower(context: Any, *operands: Any, call_jaxpr: Any, **_: Any) -> Any:
     module = context.module_context
     is_alone = getattr(module.axis_context, "num_devices", None) == 1
     is_plain = module.lowering_parameters.override_lowering_rules is None
     stays = not module.lowering_parameters.for_export
     if tuple(module.platforms) == ("cpu",) and is_alone and is_plain and stays:
-        inside = _overriding(module, lax.dot_general_p, _lower_product)
-        module = _overriding(module, lax.while_p, functools.partial(_lower_loop, inside))
-    context = context.replace(module_context=module)
-    return core_call_lowering(context, *operands, name="loops", call_jaxpr=call_jaxpr)
+        call_jaxpr = _with_marks(call_jaxpr, module)
+    return mlir.core_call_lowering(context, *operands, name="segments", call_jaxpr=call_jaxpr)
 
 
 def _like_closed_call() -> Any:
@@ -196,4 +134,8 @@ def _like_closed_call() -> Any:
     return own
 
 
-_kernel: Any = _like_closed_call() if _IS_NEEDED else None
+_kernel: Any = _like_closed_call() if MARKS_BY_HAND else None
+_marked = Primitive("jfde_marked")
+_marked.multiple_results = True
+_marked.def_abstract_eval(lambda *_, call_jaxpr, inside: call_jaxpr.out_avals)
+mlir.register_lowering(_marked, _lower_marked)

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir, partial_eval
 
-from jfde.tracing.jaxprs import traced_once
-from jfde.tracing.kernel import share_in_kernels
+from jfde.tracing.programs import traced_once
+from jfde.tracing.segments import share_in_kernels
 
 _Argument = TypeVar("_Argument")
 _Result = TypeVar("_Result")

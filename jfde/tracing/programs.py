@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from jfde.tracing import compiler
 from jfde.tracing.context import is_outermost, standard_arithmetic
@@ -70,3 +71,10 @@ def _of_arrays(function: Any, structure: Any, static: tuple[Any, ...]) -> Any:
 
     program.__name__ = function.__name__
     return program
+
+
+def traced_once(function: Callable[[Any], Any], example: Any) -> tuple[Callable[[Any], Any], Any]:
+    """`function` for pytrees like `example`, as a single operation; and the jaxpr with that."""
+    call, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(example)
+    structure: Any = jax.tree.structure(shapes)
+    return lambda x: structure.unflatten(jaxpr_as_fun(call)(*jax.tree.leaves(x))), call

@@ -1,0 +1,140 @@
+"""Which operations XLA's CPU backend can compile into one kernel, and the segments they form.
+
+A kernel cannot reach a library or the host, and would fail to compile if it tried. So only
+operations that are known to need neither are let in.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
+
+from jfde.tracing.jaxprs import jaxprs_in
+
+MARKS_BY_HAND = jax.__version_info__ < (0, 11)  # newer JAX finds its small loops by itself
+_LOOPS = ("while", "scan")
+_FEWEST = 12  # operations that are worth a kernel of their own
+_LARGEST = 4096  # numbers; outside a loop, work on more is better spread over the cores
+
+_MOVING = """
+    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty gather iota pad
+    reshape rev slice split squeeze stack stop_gradient tile transpose unstack
+    closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call jit
+    call_hi_primitive eval_jaxpr jfde_member platform_index remat2 scan while
+"""
+_ELEMENTWISE = """
+    abs add add_any and atan2 ceil clamp complex conj convert_element_type cos digamma div eq erf
+    erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le le_to lgamma log log1p logistic lt
+    lt_to max min mul ne neg nextafter not or pow real rem round rsqrt select_n sign sin sqrt square
+    shift_left shift_right_arithmetic shift_right_logical sub tan tanh xor
+"""
+_REDUCING = "argmax argmin cumsum pmax reduce_and reduce_max reduce_min reduce_or reduce_sum"
+# XLA hands a reduction of 4,096 terms to a library. Other work is worth a launch from 2^16 on.
+_MOST_TERMS = (
+    dict.fromkeys(_MOVING.split(), math.inf)
+    | dict.fromkeys([*_ELEMENTWISE.split(), "dot_general"], 2**16)
+    | dict.fromkeys(_REDUCING.split(), 4095)
+)
+
+Wrapper = Callable[[Any, Any], Any]
+"""Gives the equation to put in place of a segment, from its outline and its jaxpr."""
+
+
+def segmented(value: Any, wrap: Wrapper) -> Any:
+    """With each segment as one equation, in a jaxpr or in any that are part of a parameter."""
+    if isinstance(value, tuple):
+        parts = [segmented(part, wrap) for part in value]
+        return getattr(value, "_make", tuple)(parts)
+    if isinstance(value, ClosedJaxpr):
+        return value.replace(jaxpr=segmented(value.jaxpr, wrap))
+    return value.replace(eqns=list(_equations(value, wrap))) if isinstance(value, Jaxpr) else value
+
+
+def _equations(jaxpr: Any, wrap: Wrapper) -> Iterator[Any]:
+    readers = [*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars]
+    last_read = {v: i for i, read in enumerate(readers) for v in read if isinstance(v, Var)}
+    end = 0
+    for joins, group in itertools.groupby(jaxpr.eqns, _joins):
+        run = list(group)
+        end += len(run)
+        outputs = [v for equation in run for v in equation.outvars if last_read.get(v, -1) >= end]
+        if not joins:
+            yield from (_with_segments_inside(equation, wrap) for equation in run)
+        elif outputs and _work(run) >= _FEWEST:
+            inputs, info = _inputs(run), jaxpr.debug_info.with_unknown_names()
+            inner = ClosedJaxpr(Jaxpr([], inputs, outputs, run, debug_info=info), ())
+            yield wrap(run[-1].replace(invars=inputs, outvars=outputs), inner)
+        else:
+            yield from run
+
+
+def _with_segments_inside(equation: Any, wrap: Wrapper) -> Any:
+    if not any(jaxprs_in(tuple(equation.params.values()))):
+        return equation
+    return equation.replace(params={k: segmented(v, wrap) for k, v in equation.params.items()})
+
+
+def _inputs(run: Sequence[Any]) -> list[Any]:
+    made = {v for equation in run for v in equation.outvars}
+    read = (v for equation in run for v in equation.invars if isinstance(v, Var))
+    return [v for v in dict.fromkeys(read) if v not in made]
+
+
+def _joins(equation: Any) -> bool:
+    is_small = all(v.aval.size <= _LARGEST for v in (*equation.invars, *equation.outvars))
+    return _is_emitted(equation) and (is_small or equation.primitive.name in _LOOPS)
+
+
+def _work(run: Sequence[Any]) -> float:
+    if any(equation.primitive.name in _LOOPS for equation in run):
+        return math.inf
+    inner = (jaxpr for equation in run for jaxpr in jaxprs_in(tuple(equation.params.values())))
+    return len(run) + sum(_work(jaxpr.eqns) for jaxpr in inner)
+
+
+def share_in_kernels(jaxpr: Any) -> float:
+    """Of the operations in its loops."""
+    in_kernels = list(_are_in_kernels(jaxpr, None))
+    return sum(in_kernels) / max(len(in_kernels), 1)
+
+
+def _are_in_kernels(jaxpr: Any, fits: bool | None) -> Iterator[bool]:
+    """`fits` is for the loop round it, if there is one."""
+    for equation in jaxpr.eqns:
+        if fits is not None:
+            yield fits
+        is_open = equation.primitive.name == "while" and not fits
+        own = _fits(equation.params) if is_open else fits
+        for inner in jaxprs_in(tuple(equation.params.values())):
+            yield from _are_in_kernels(inner, own)
+
+
+def _fits(params: dict[str, Any]) -> bool:
+    """Whether one kernel can hold all the jaxprs among them."""
+    jaxprs = jaxprs_in(tuple(params.values()))
+    return all(_is_emitted(equation) for jaxpr in jaxprs for equation in jaxpr.eqns)
+
+
+def _is_emitted(equation: Any) -> bool:
+    if equation.effects:
+        return False
+    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+    sizes = [variable.aval.size for variable in equation.outvars]
+    if not any(sizes):
+        return True  # XLA drops it
+    if name.startswith("scatter"):  # at one place, XLA makes a slice of it
+        return math.prod(operands[1].shape[:-1]) == 1
+    terms = max(*sizes, *(operand.size for operand in operands), 1)
+    if name == "dot_general":
+        if not (MARKS_BY_HAND or is_with_vector(equation.outvars[0].aval, equation.params)):
+            return False  # only our own lowering takes it apart
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        terms = sizes[0] * math.prod(operands[0].shape[axis] for axis in contracted)
+    return terms <= _MOST_TERMS.get(name, 0) and _fits(equation.params)
+
+
+def is_with_vector(result: Any, params: dict[str, Any]) -> bool:
+    return sum(length > 1 for length in result.shape) <= 1 and not params["dimension_numbers"][1][0]
