@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
@@ -78,20 +79,23 @@ def _lower_marked(context: Any, *operands: Any, call_jaxpr: Any, inside: Callabl
     from jax._src.lib.mlir import ir
     from jax._src.lib.mlir.dialects import func, hlo
 
-    # XLA aborts on a parameter that its own passes leave unused, so all go in one tuple.
+    # XLA aborts on a parameter that its own passes leave unused. So all go in one tuple, with a
+    # spare entry that is handed back.
+    operands = (*operands, mlir.ir_constant(np.True_))
     packed, dialect = hlo.tuple(operands), cast(Any, func)  # its stubs lack these forms
     module = inside()
-    types = [mlir.aval_to_ir_type(module, result) for result in context.avals_out]
+    types = [*(mlir.aval_to_ir_type(module, x) for x in context.avals_out), operands[-1].type]
     function = dialect.FuncOp("kernel", ([packed.type], types), visibility="private", ip=module.ip)
     module.symbol_table.insert(function)
     with ir.InsertionPoint(block := function.add_entry_block()):
-        parts = [hlo.get_tuple_element(block.arguments[0], i) for i in range(len(operands))]
+        *parts, spare = (hlo.get_tuple_element(block.arguments[0], i) for i in range(len(operands)))
         own = context.replace(module_context=module)
-        func.ReturnOp(mlir.core_call_lowering(own, *parts, name="kernel", call_jaxpr=call_jaxpr))
+        results = mlir.core_call_lowering(own, *parts, name="kernel", call_jaxpr=call_jaxpr)
+        func.ReturnOp([*results, spare])
     call = dialect.CallOp(function, [packed])
     mark: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in _MARK.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
-    return call.results
+    return list(call.results)[:-1]
 
 
 def _with_marks(jaxpr: Any, module: Any) -> Any:
