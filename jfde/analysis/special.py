@@ -88,6 +88,7 @@ def _inverse_transform(z: Array, alpha: Array, beta: Array) -> Array:
     # below its rounding error. The difference is zero, but keeps the other two derivatives.
     fixed_alpha, fixed_beta = lax.stop_gradient((alpha, beta))
     difference = integral - _contour(z, fixed_alpha, fixed_beta, width)
+    difference -= lax.stop_gradient(difference)  # the two may be rounded differently
     uncut = (alpha == 1) & (beta <= 1) & (beta % 1 == 0)
     inside = uncut & jnp.all(reach <= width)
     pole = jnp.where(inside, z, 1)
