@@ -77,6 +77,8 @@ def test_products_of_any_shape_call_no_library(dtype):
         (lambda x: x + x.sum() + x.reshape(-1, 5).max(axis=0)[0], 4095, True),
         (lambda x: x + x.sum(), 4096, False),
         (lambda x: x.reshape(64, 64) @ x.reshape(64, 64) @ x[:64] @ x[:64] + x, 4096, False),
+        (lambda x: x + x @ x, 4095, True),
+        (lambda x: x + x @ x, 4096, False),
         (jnp.sort, 4, False),
         (lambda x: jnp.fft.fft(x).real, 4, False),
         (lambda x: jnp.convolve(x, x, "same"), 4, False),
@@ -87,6 +89,64 @@ def test_products_of_any_shape_call_no_library(dtype):
 )
 def test_what_needs_a_library_stays_outside(function, size, is_marked):
     assert is_one_kernel(compared(function, np.linspace(0.1, 0.2, size))) == is_marked
+
+
+def costly(x):
+    for _ in range(12):
+        x = 0.9 * jnp.sin(x) + jnp.exp(-x * x)
+    return x
+
+
+def loop_on_one_array(x):
+    start = (x, x[:0])  # XLA drops what is empty
+    return lax.while_loop(lambda c: c[0][0] < 0.5, lambda c: (costly(c[0]), 2 * c[1]), start)[0]
+
+
+@pytest.mark.parametrize("function", [costly, loop_on_one_array])
+def test_a_lone_result_that_xla_would_split_over_threads(function):
+    x = np.linspace(0.1, 0.4, 4000)
+    marked = jax.jit(lambda x: with_kernels(lambda: function(x)))
+    np.testing.assert_allclose(marked(x), jax.jit(function)(x), rtol=1e-13)
+
+
+PARTS = [
+    costly,
+    jax.jit(costly),
+    jnp.ones_like,
+    jnp.sort,
+    lambda x: x - x.mean(),
+    lambda x: x[::-1],
+]
+PARTS += [
+    lambda x: x + x @ x / len(x),
+    lambda x: x.at[::2].set(0.2),
+    lambda x: abs((x + 1j) ** 0.3),
+]
+NESTINGS = [
+    lambda a, b, x: a(b(x)) + b(x),
+    lambda a, b, x: lax.cond(x[0] > 0.0512, a, b, x),
+    lambda a, b, x: lax.fori_loop(0, 2, lambda _, y: a(y), b(x)),
+    lambda a, b, x: lax.while_loop(lambda y: y[0] < 2.5, lambda y: y + 1 + a(y) ** 2, b(x)),
+    lambda a, b, x: lax.scan(lambda y, k: (a(y), k * b(y)), x, jnp.arange(2.0))[1][1],
+    lambda a, b, x: jax.vmap(a)(jnp.stack([x, b(x)])).mean(axis=0),
+    lambda a, b, x: jax.jvp(a, (x,), (b(x),))[1],
+]
+
+
+def random_program(rng, depth):
+    if not depth:
+        return rng.choice(PARTS)
+    nesting = rng.choice(NESTINGS)
+    a, b = random_program(rng, depth - 1), random_program(rng, rng.integers(depth))
+    return lambda x: jnp.tanh(nesting(a, b, x))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_property_any_program_compiles_to_the_same_answer(seed):
+    rng = np.random.default_rng(seed)
+    function, x = random_program(rng, 2), rng.uniform(0.1, 0.5, [3, 2000, 4096, 9000][seed % 4])
+    marked = jax.jit(lambda x: with_kernels(lambda: function(x)))
+    np.testing.assert_allclose(marked(x), jax.jit(function)(x), atol=1e-10)
 
 
 def test_the_work_between_library_calls_forms_segments():

@@ -79,8 +79,8 @@ def _lower_marked(context: Any, *operands: Any, call_jaxpr: Any, inside: Callabl
     from jax._src.lib.mlir import ir
     from jax._src.lib.mlir.dialects import func, hlo
 
-    # XLA aborts on a parameter that its own passes leave unused. So all go in one tuple, with a
-    # spare entry that is handed back.
+    # XLA aborts on a parameter that its own passes leave unused, and may split a lone result over
+    # threads. So all go in one tuple, with a spare entry that is handed back.
     operands = (*operands, mlir.ir_constant(np.True_))
     packed, dialect = hlo.tuple(operands), cast(Any, func)  # its stubs lack these forms
     module = inside()

@@ -18,6 +18,8 @@ MARKS_BY_HAND = jax.__version_info__ < (0, 11)  # newer JAX finds its small loop
 _LOOPS = ("while", "scan")
 _FEWEST = 12  # operations that are worth a kernel of their own
 _LARGEST = 4096  # numbers; outside a loop, work on more is better spread over the cores
+_LONGEST_SUM = 4095  # XLA hands a longer one to a library, also in a product
+_MOST_WORK = 2**16  # terms; an operation on more is worth its launch
 
 _MOVING = """
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty gather iota pad
@@ -32,11 +34,10 @@ _ELEMENTWISE = """
     shift_left shift_right_arithmetic shift_right_logical sub tan tanh xor
 """
 _REDUCING = "argmax argmin cumsum pmax reduce_and reduce_max reduce_min reduce_or reduce_sum"
-# XLA hands a reduction of 4,096 terms to a library. Other work is worth a launch from 2^16 on.
 _MOST_TERMS = (
     dict.fromkeys(_MOVING.split(), math.inf)
-    | dict.fromkeys([*_ELEMENTWISE.split(), "dot_general"], 2**16)
-    | dict.fromkeys(_REDUCING.split(), 4095)
+    | dict.fromkeys(_ELEMENTWISE.split(), _MOST_WORK)
+    | dict.fromkeys(_REDUCING.split(), _LONGEST_SUM)
 )
 
 Wrapper = Callable[[Any, Any], Any]
@@ -127,12 +128,15 @@ def _is_emitted(equation: Any) -> bool:
         return True  # XLA drops it
     if name.startswith("scatter"):  # at one place, XLA makes a slice of it
         return math.prod(operands[1].shape[:-1]) == 1
-    terms = max(*sizes, *(operand.size for operand in operands), 1)
+    if name == "while" and sum(map(bool, sizes)) == 1:
+        return False  # XLA may split a lone result over threads, which a kernel cannot do
     if name == "dot_general":
         if not (MARKS_BY_HAND or is_with_vector(equation.outvars[0].aval, equation.params)):
             return False  # only our own lowering takes it apart
         (contracted, _), _ = equation.params["dimension_numbers"]
-        terms = sizes[0] * math.prod(operands[0].shape[axis] for axis in contracted)
+        summed = math.prod(operands[0].shape[axis] for axis in contracted)
+        return summed <= _LONGEST_SUM and sizes[0] * summed <= _MOST_WORK
+    terms = max(*sizes, *(operand.size for operand in operands), 1)
     return terms <= _MOST_TERMS.get(name, 0) and _fits(equation.params)
 
 
