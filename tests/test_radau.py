@@ -156,6 +156,15 @@ def random_problem(rng):
     return alpha, rates[rng.integers(3)]
 
 
+def test_one_unlucky_pass_is_not_taken_for_a_gap_that_cannot_close():
+    def forcing(t, y, _):
+        return 0.01 * y * (1 - y**2) + 2 * jnp.cos(2 * jnp.pi * t)
+
+    problem = Problem(0.3 + 0.6 * 140 / 254, 1.0, -1.0, forcing)
+    fixed_steps = jfde.solve(problem, 50.0, 2**15).ys[::32]
+    np.testing.assert_allclose(solve(problem, 50.0, rtol=1e-3).ys, fixed_steps, atol=4e-4)
+
+
 def test_property_success_means_the_global_error_is_within_the_tolerance():
     rng, count, successes = np.random.default_rng(3), 200, 0
     for _ in range(count):

@@ -85,7 +85,7 @@ class _Refinement(NamedTuple):
     next_strictness: Array
     passes: Array
     unfinished: Array
-    excess: Array  # of the last gap over the tolerance
+    excesses: Array  # of the last two gaps over the tolerance
     lost: Array  # the first time at which the last two passes disagree
     of_values: Array  # whether they do so in the values, and not only in the derivatives
 
@@ -109,7 +109,7 @@ def checked_passes(dynamics: Dynamics) -> tuple[Values, PassReport]:
     none, blank = jnp.int32(0), PassReport.blank(fixed, first)
     yes, never = jnp.array(True), jnp.array(jnp.inf)
     start = strongly_typed(
-        _Refinement(Values.blank(fixed), blank, first, none, yes, never, never, yes)
+        _Refinement(Values.blank(fixed), blank, first, none, yes, jnp.full(2, never), never, yes)
     )
     values, report, *_, lost, of_values = lax.while_loop(lambda s: s.unfinished, again, start)
     return or_lost(fixed, values, report, lost, of_values)
@@ -150,8 +150,9 @@ def _compared(
     following = jnp.clip(strictness / leap, TIGHTENING * tightest, strictness / TIGHTENING)
     can_tighten = (strictness > 1.01 * tightest) & (old.passes < _MOST_PASSES)
     # A modest gap that stays as it is comes from the modes, and shorter steps cannot close it.
+    # It takes three to tell, since one unlucky pass is equally far from both its neighbours.
     excess = lax.stop_gradient(jnp.where(both, found.excess, jnp.inf))
-    can_tighten &= ~((excess < 100) & (abs(excess / old.excess - 1) < 0.05))
+    can_tighten &= ~((excess < 100) & jnp.all(abs(excess / old.excesses - 1) < 0.05))
     unfinished = jnp.where(
         old.passes == 0,
         jnp.any(report.code == np.array(_WORTH_CHECKING)),
@@ -159,6 +160,7 @@ def _compared(
     )
     report = report._replace(estimate=jnp.where(both, found.gap, jnp.inf))
     lost = jnp.where(both, found.time, dynamics.t0)
+    excesses, of_values = jnp.append(old.excesses[1], excess), found.of_values | ~both
     return _Refinement(
-        values, report, following, old.passes + 1, unfinished, excess, lost, found.of_values | ~both
+        values, report, following, old.passes + 1, unfinished, excesses, lost, of_values
     )
