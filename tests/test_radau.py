@@ -165,6 +165,15 @@ def test_one_unlucky_pass_is_not_taken_for_a_gap_that_cannot_close():
     np.testing.assert_allclose(solve(problem, 50.0, rtol=1e-3).ys, fixed_steps, atol=4e-4)
 
 
+def test_a_loose_tolerance_is_met_where_errors_grow_a_millionfold():
+    def van_der_pol(t, y, _):
+        return jnp.array([y[1], 3 * (1 - y[0] ** 2) * y[1] - y[0]])
+
+    problem = Problem(0.57, [2.0, 0.0], f=van_der_pol)  # it lingers at an unstable equilibrium
+    loose, tight = (solve(problem, 30.0, rtol=rtol).ys for rtol in (1e-3, 1e-6))
+    np.testing.assert_allclose(loose, tight, rtol=1e-3, atol=5e-4)
+
+
 def test_property_success_means_the_global_error_is_within_the_tolerance():
     rng, count, successes = np.random.default_rng(3), 200, 0
     for _ in range(count):

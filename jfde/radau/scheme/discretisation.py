@@ -29,8 +29,9 @@ class _Grade(NamedTuple):
     slow: int
 
 
-# The kernel's error is five digits below the tolerance in a small system, and three in a large one.
-_SMALL_GRADES = (_Grade(1e-4, 5, 1.5, 8), _Grade(1e-7, 7, 2, 10), _Grade(0, 7, 2.5, 10))
+# In a small system modes cost little, and an ill-conditioned problem needs all their digits at any
+# tolerance. In a large one the kernel's error is three digits below the tolerance.
+_SMALL_GRADES = (_Grade(1e-4, 5, 2.5, 10), _Grade(0, 7, 2.5, 10))
 _LARGE_GRADES = (_Grade(1e-4, 4, 1.2, 7), _Grade(1e-7, 5, 1.7, 9), _Grade(0, 7, 2.5, 10))
 
 cached_modes = functools.cache(Modes)
