@@ -59,8 +59,8 @@ class Discretisation:
     @classmethod
     def for_horizon(cls, problem: Snapshot, tolerance: Tolerance) -> "Discretisation":
         """For a run in pieces, whose outputs and forcing are not yet known."""
-        scheme = _of_grade(_grade(problem, tolerance), np.finfo(real_dtype()).nmant + _FULL_DEPTH)
-        return scheme.for_derivatives() if problem.unknowns > LARGE else scheme
+        octaves = np.finfo(real_dtype()).nmant + _FULL_DEPTH
+        return _of_grade(_grade(problem, tolerance), octaves).for_derivatives()
 
     def for_derivatives(self) -> "Discretisation":
         """A derivative in the order feels the kernel's error far more."""
