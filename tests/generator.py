@@ -235,8 +235,7 @@ def exact(family, x):
     for i, block in enumerate(family.blocks):
         p = _own(x, i)
         if block == "relay":
-            moment = (p["level"] * gamma(1 + p["alpha"]) / p["below"]) ** (1 / p["alpha"])
-            rises = [p["below"] * _power(ts, p["alpha"]), _power(ts - moment, p["alpha"])]
+            rises = [p["below"] * _power(ts, p["alpha"]), _power(ts - _moment(p), p["alpha"])]
             columns.append(rises[0] + (p["above"] - p["below"]) * rises[1])
             continue
         response = functools.partial(_of_mode if block == "mode" else _of_lag, p)
@@ -251,6 +250,11 @@ def exact(family, x):
             y = y + p["share"] * response(ts[:, None] - times, power) @ sizes
         columns += [y.real, y.imag] if block == "mode" else [y]
     return np.stack(columns, axis=1)
+
+
+def _moment(p):
+    """At which a relay switches."""
+    return (p["level"] * gamma(1 + p["alpha"]) / p["below"]) ** (1 / p["alpha"])
 
 
 def _inputs(family, x, alpha):
@@ -405,6 +409,8 @@ class Hunter:
         )
         excess = np.max(excess if np.ndim(found) else excess[weights > 0])
         outcome = jfde.Status(int(code)).name if code else "right" if excess <= 1 else "wrong"
+        if not code and np.isnan(excess) and is_derivative and _switches_at_a_checkpoint(family, x):
+            outcome = "DERIVATIVE_LOST"  # as the manual says
         return outcome, {
             "excess": float(excess),
             "steps": int(steps),
@@ -413,6 +419,12 @@ class Hunter:
             "by": name,
             **x,
         }
+
+
+def _switches_at_a_checkpoint(family, x):
+    if not (family.pieces and "relay" in family.blocks) or family.doses:
+        return False
+    return np.isclose(_moment(_own(x, family.blocks.index("relay"))), 2, rtol=1e-12)
 
 
 def _in_pieces(family, own, ts, **tolerance):

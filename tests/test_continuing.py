@@ -158,3 +158,18 @@ def test_bad_input(options, words):
     given = {"problem": plant(1.0), "resume": jfde.start(plant(0.0), 5.0, t0=1.0)}
     with pytest.raises((ValueError, TypeError), match=words):
         jfde.solve(**given | options)
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])
+def test_a_switch_on_y_at_a_checkpoint_leaves_no_derivative_rather_than_a_wrong_one(transform):
+    def final(level, middle):
+        relay = jfde.Problem(1.0, 0.0, f=lambda t, y, _: jnp.where(y < level, 1.2, 3.0))
+
+        def piece(point, t1):
+            return jfde.solve(relay, t1, resume=point, throw=False).checkpoint, None
+
+        return jax.lax.scan(piece, jfde.start(relay, 40.0), jnp.array([middle, 3.8]))[0].y
+
+    slope = jax.jit(transform(final))
+    assert np.isnan(slope(2.4, 2.0))
+    assert [slope(2.4, 2 + gap) for gap in (-1e-9, 1e-9)] == pytest.approx([1 - 3 / 1.2] * 2)

@@ -10,7 +10,7 @@ from jfde.equations.accuracy import Tolerance
 from jfde.equations.result import Result, Status
 from jfde.equations.state import Layout
 from jfde.equations.system import Snapshot
-from jfde.numerics.perturbation import nan_unless_zero
+from jfde.radau.discontinuities.saltation import no_slope
 from jfde.radau.method import Settings
 from jfde.radau.passes.pair import relaxed_strictness
 from jfde.radau.scheme.dynamics import Dynamics, Inputs, StateMap, is_at
@@ -32,7 +32,7 @@ def first_runs(
         Dynamics(settings, task),
         relaxed_strictness(tolerance.rtol, settings.check),
     )
-    memory, notes = left_by(initial_state(dynamics, PassChoice(strictness, none)))
+    memory, notes = left_by(dynamics, initial_state(dynamics, PassChoice(strictness, none)))
     left = (memory, notes._replace(first_step=jnp.zeros(())))
     memory, notes = jax.tree.map(lambda x: jnp.stack([x] * (1 + settings.check)), left)
     code = jnp.where(horizon > t0, none, jnp.int32(Status.INVALID_INPUT))
@@ -64,22 +64,13 @@ def end_of_piece(
     fired = is_at(times, t) & (t == task.t1) | (times == t)
     lost = jnp.where(result.code == 0, 0, jnp.nan)
     if times.size:
-        lost += _no_slope(jnp.where(fired, times - t, 0))
+        lost += no_slope(jnp.where(fired, times - t, 0))
     memory = memory._replace(u=memory.u + lost)
     state = StateMap(task.problem.field.layout, task.problem.terms.width).state(memory.u[-1])
     own = (result.code.astype(jnp.int32), strictness, jnp.sum(fired, dtype=jnp.int32))
     return strongly_typed(
         (t, state, Runs(task.runs.origin, task.runs.horizon, *own, memory, notes))
     )
-
-
-@jax.custom_jvp
-def _no_slope(gaps: Array) -> Array:
-    """Zero. An event that moves against the checkpoint on which it lies leaves no derivative."""
-    return jnp.zeros(())
-
-
-_no_slope.defjvp(lambda gaps, changes: (jnp.zeros(()), jnp.sum(nan_unless_zero(changes[0]))))
 
 
 @compiled

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jfde.linalg import matrices
+from jfde.numerics.perturbation import nan_unless_zero
 from jfde.radau.discontinuities.branches import Locked, margin_noise
 from jfde.radau.discontinuities.stops import margin
 from jfde.radau.scheme import history
@@ -56,6 +57,15 @@ def change_of(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
+@jax.custom_jvp
+def no_slope(gaps: Array) -> Array:
+    """Zero. A stop that moves against the checkpoint on which it lies leaves no derivative."""
+    return jnp.zeros(())
+
+
+no_slope.defjvp(lambda gaps, changes: (jnp.zeros(()), jnp.sum(nan_unless_zero(changes[0]))))
+
+
 def impulse_of_switches(
     dynamics: Dynamics, seam: Seam, memory: Any, t: Array, arguments: tuple[Array, ...]
 ) -> Array:
@@ -85,6 +95,24 @@ def impulse_of_branches(
     dynamics: Dynamics, seam: Seam, past: DenseOutput | None, t: Array, u: Array, after: Array
 ) -> Array:
     """From the branches on the state whose outcomes have become `after`."""
+    fixed, *at = lax.stop_gradient((dynamics, past, t, u))
+    rate = Partial(_with_branches, fixed.branches, (at[1], *arguments_at(fixed, *at)))
+    return _of_crossings(rate, seam.outcomes, after, *_approach(dynamics, seam, past, t, u))
+
+
+def lost_at_checkpoint(
+    dynamics: Dynamics, seam: Seam, past: DenseOutput | None, t: Array, u: Array
+) -> Array:
+    """Zero, with no derivative if a branch ends here: the next piece has no seam to tell it so."""
+    margins, speeds, noise = _approach(dynamics, seam, past, t, u)
+    ends = (abs(lax.stop_gradient(margins)) <= noise) & (speeds != 0)
+    return no_slope(jnp.where(ends, jnp.stack([margins, 0 * speeds + t - dynamics.t1]), 0))
+
+
+def _approach(
+    dynamics: Dynamics, seam: Seam, past: DenseOutput | None, t: Array, u: Array
+) -> tuple[Array, Array, Array]:
+    """The margins of the last step's branches, their speeds, and how far rounding moves them."""
 
     def margins(dynamics: Dynamics, past: Any, t: Array, u: Array) -> Array:
         return dynamics.branches.margins(seam.outcomes, t, *arguments_at(dynamics, past, t, u))
@@ -94,9 +122,7 @@ def impulse_of_branches(
     speeds = jax.jvp(lambda t, u: margins(fixed, past, t, u), (t, u), (t * 0 + 1, slope))[1]
     point = (t, *arguments_at(fixed, past, t, u))
     noise = 64 * margin_noise(fixed, Locked(fixed.branches, seam.outcomes), *point)
-    noise += 16 * abs(speeds) * margin(fixed, t)
-    rate = Partial(_with_branches, fixed.branches, point)
-    return _of_crossings(rate, seam.outcomes, after, now, speeds, noise)
+    return now, speeds, noise + 16 * abs(speeds) * margin(fixed, t)
 
 
 def _with_branches(branches: Any, point: Any, forced: Array) -> Array:

@@ -48,14 +48,16 @@ def paired_passes(dynamics: Dynamics) -> tuple[Values, PassReport, Memory, tuple
     strictness = lax.stop_gradient(runs.strictness)
     if not fixed.settings.check:
         values, report, state = one_pass(dynamics, PassChoice(strictness, jnp.int32(0)), yes)
-        memory, notes = jax.tree.map(lambda x: x[None], left_by(state))
+        memory, notes = jax.tree.map(lambda x: x[None], left_by(dynamics, state))
         return values, report, memory, (notes, strictness)
 
     def again(old: _BothRuns) -> _BothRuns:
         number = old.passes % 2
         choice = PassChoice(old.strictness / jnp.where(number, TIGHTENING, 1), number)
         values, report, state = one_pass(dynamics, choice, old.unfinished)
-        left = jax.tree.map(lambda rows, x: rows.at[number].set(x), old.left, left_by(state))
+        left = jax.tree.map(
+            lambda rows, x: rows.at[number].set(x), old.left, left_by(dynamics, state)
+        )
         new = old._replace(values=values, report=report, left=left, passes=old.passes + 1)
         judged = _judged(fixed, old, new)
         return new._replace(

@@ -239,8 +239,9 @@ def _agrees(
         pairs = zip(jax.tree.leaves(cotangent), jax.tree.leaves(tangents), strict=True)
         return jnp.hstack([jnp.where(a != 0, a * b, 0).real.reshape(len(b), -1) for a, b in pairs])
 
-    both = lax.stop_gradient(jnp.hstack([terms(*backwards), -terms(*forwards)]))
+    expected = lax.stop_gradient(terms(*forwards))  # NaN where there is no derivative
+    both = jnp.hstack([lax.stop_gradient(terms(*backwards)), -expected])
     size = jnp.sum(jnp.where(forwards[0][0] != 0, abs(forwards[0][0] * ys), 0))
     share = 10 * jnp.minimum(sum(inputs.tolerance), 1e-2) + roundoff() ** 0.25
     allowed = share * (jnp.sum(abs(both), axis=1) + roundoff() ** 0.25 * size)
-    return ~jnp.any(abs(jnp.sum(both, axis=1)) > allowed)
+    return ~jnp.any(abs(jnp.sum(both, axis=1)) > allowed) & ~jnp.any(jnp.isnan(expected))

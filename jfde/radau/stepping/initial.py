@@ -16,7 +16,7 @@ from jfde.radau.control.error_norm import Magnitudes
 from jfde.radau.control.perturbation import Perturbation
 from jfde.radau.discontinuities.crossings import level_and_noise
 from jfde.radau.discontinuities.firing import EventSpacing
-from jfde.radau.discontinuities.saltation import Seam
+from jfde.radau.discontinuities.saltation import Seam, lost_at_checkpoint
 from jfde.radau.discontinuities.stops import BreakingPoints
 from jfde.radau.newton.matrix import Factored
 from jfde.radau.scheme.dense_output import DenseOutput
@@ -116,7 +116,7 @@ def with_memory(path: SolutionState, memory: Memory) -> SolutionState:
     return path._replace(u=memory.u, amplitudes=memory.amplitudes, past=past)
 
 
-def left_by(state: LoopState) -> tuple[Memory, Notes]:
+def left_by(dynamics: Dynamics, state: LoopState) -> tuple[Memory, Notes]:
     """What the next piece needs of a pass."""
     path, flags = state.path, state.armed[:_BITS]
     times, values, kept = path.past or (None, None, None)
@@ -124,7 +124,10 @@ def left_by(state: LoopState) -> tuple[Memory, Notes]:
     notes = Notes(
         state.controller.fresh, state.magnitudes, armed, times, kept, path.breaking_points
     )
-    return Memory(path.u, path.amplitudes, values), lax.stop_gradient(notes)
+    u = path.u
+    if path.seam is not None and dynamics.branches.size:
+        u += lost_at_checkpoint(dynamics, path.seam, path.past, path.anchor, u)
+    return Memory(u, path.amplitudes, values), lax.stop_gradient(notes)
 
 
 def _no_factors(dynamics: Dynamics) -> Factored:
