@@ -95,9 +95,10 @@ def impulse_of_branches(
     dynamics: Dynamics, seam: Seam, past: DenseOutput | None, t: Array, u: Array, after: Array
 ) -> Array:
     """From the branches on the state whose outcomes have become `after`."""
-    fixed, *at = lax.stop_gradient((dynamics, past, t, u))
-    rate = Partial(_with_branches, fixed.branches, (at[1], *arguments_at(fixed, *at)))
-    return _of_crossings(rate, seam.outcomes, after, *_approach(dynamics, seam, past, t, u))
+    approach = _approach(dynamics, seam, past, t, u)
+    fixed, past, t, u = lax.stop_gradient((dynamics, past, t, u))
+    rate = Partial(_with_branches, fixed.branches, (t, *arguments_at(fixed, past, t, u)))
+    return _of_crossings(rate, seam.outcomes, after, *approach)
 
 
 def lost_at_checkpoint(
