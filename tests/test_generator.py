@@ -1,7 +1,8 @@
 """A sample of the random problems in `generator.py`: every success is right, and most succeed."""
 
 import pytest
-from generator import Family, hunt
+from generator import hunt
+from linear import Family
 
 QUICK = [
     Family(("mode", "mode"), "eager", doses=True, switches="loop", signal="joined", high=True),
