@@ -36,6 +36,7 @@ class Solution(eqx.Module):
             For `Radau`, `steps` are the accepted ones, and there are no windows.
         event_times: the times at which events fired, in order, padded with NaN.
         checkpoint: the one at the end of a solve with `resume`, and otherwise None.
+        method: the one that ran, such as `Radau()` or `IMEX(1)`.
     """
 
     ts: Array
@@ -45,6 +46,7 @@ class Solution(eqx.Module):
     event_times: Array
     _trajectory: Trajectory = eqx.field(repr=False)
     checkpoint: Any = None
+    method: Any = eqx.field(static=True, default=None)
 
     @property
     def success(self) -> Array:

@@ -20,6 +20,7 @@ from jfde.equations.noise import Diffusion
 from jfde.equations.state import Layout
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Matrix, Sparse, common_block
+from jfde.linalg.solver import LinearSolver, Preconditioner
 from jfde.support.foreign import LARGEST_SPARSE
 
 SMALLEST_FITTED_ORDER = 1e-3
@@ -51,6 +52,16 @@ class System(eqx.Module):
         if not isinstance(self.f, GroupedField):
             return values
         return (values[..., None] * self.f.shares).reshape(*values.shape[:-1], -1)
+
+    def linear_solver(
+        self, precondition: Preconditioner | None = None, has_f: bool = True
+    ) -> LinearSolver:
+        """For u in real numbers."""
+        lam, mass, parts = self.lam, self.mass, self.layout.parts
+        if parts == 2:
+            lam, mass = lam.on_pairs(), mass and mass.on_pairs()
+        sparsity = self.sparsity and self.sparsity.widened(self.width, parts)
+        return LinearSolver(lam, mass, sparsity, precondition, parts * len(self.u0), has_f)
 
     def dense(self) -> "System":
         """The same without sparse matrices."""

@@ -16,15 +16,15 @@ _DEFAULT_STEPS = 2**14
 
 
 def solve_fixed(
-    asked: Request, steps: int | None, tolerance: Tolerance | None, max_steps: int
+    asked: Request, steps: int | None, tolerance: Tolerance | None, max_steps: int, is_default: bool
 ) -> Solution:
-    """Solve without raising."""
+    """Solve without raising. `is_default` says that the user named no method."""
     if steps is not None and tolerance is not None:
         raise ValueError("steps and rtol or atol both set the resolution. Pass only one of them.")
     if steps is None and tolerance is None and asked.times.ts is None:
         raise ValueError("steps is missing. Pass steps, a tolerance rtol, or output times ts.")
     if tolerance is not None:
-        solution = solve_to_tolerance(asked, tolerance, max_steps)
+        solution = solve_to_tolerance(asked, tolerance, max_steps, is_default)
     else:
         setup = asked.setup(steps or _DEFAULT_STEPS)
         solution = solve_on_mesh(
@@ -43,5 +43,5 @@ def _warn_of_narrow_pulse(trajectory: Any, result: Result) -> None:
         warnings.warn(
             f"f has a pulse at t = {t0 + (t1 - t0) * position / trajectory.mesh.steps:.6g} that "
             "equal steps sample coarsely. Declare its edges with Problem(..., jumps=[...]).",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +27,7 @@ from jfde.tracing.programs import compiled
 
 _FIRST_STEPS = 256
 _REFINEMENT = 4  # a coarse ladder, since every rung is compiled
+_MANY_STEPS = 2**16
 _SAFETY = 2.0
 _HOPELESS = (Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)
 
@@ -46,8 +49,11 @@ class _Rung(NamedTuple):
     leap: int = 1  # the refinements since that rung
 
 
-def solve_to_tolerance(asked: Request, tolerance: Tolerance, max_steps: int) -> Solution:
-    """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
+def solve_to_tolerance(
+    asked: Request, tolerance: Tolerance, max_steps: int, is_default: bool
+) -> Solution:
+    """The first of ever finer solutions that meets the tolerance, or else the last, failed.
+    If the method `is_default`, the adaptive one comes next, so the search gives up sooner."""
     _refuse_tracing(tolerance)
     steps, rung, leap = min(_FIRST_STEPS, max_steps), None, 1
     failures: list[Result] = []
@@ -65,12 +71,25 @@ def solve_to_tolerance(asked: Request, tolerance: Tolerance, max_steps: int) -> 
             if solution.result.status == Status.SUCCESS:
                 solution = _or_too_singular(solution, asked, tolerance, max_steps)
             is_settled = solution.result.status in (Status.SUCCESS, Status.TOO_SINGULAR)
-            if is_settled or (failures and _is_final(failures)) or steps * _REFINEMENT > max_steps:
+            is_hopeless = failures and (_is_final(failures) or (is_default and len(failures) > 2))
+            if is_settled or is_hopeless or steps * _REFINEMENT > max_steps:
                 break
             leap = _next_leap(rung, asked, steps, max_steps)
             steps *= _REFINEMENT**leap
             setup = asked.setup(steps, scale_start=True)
+            if is_default and steps > _MANY_STEPS:
+                _advise_adaptive()
     return solution
+
+
+@functools.cache
+def _advise_adaptive() -> None:
+    """Once in a process."""
+    warnings.warn(
+        f"This tolerance needs more than {_MANY_STEPS:,} equal steps of the default method, "
+        "IMEX(1). method=jfde.Radau() is far faster.",
+        stacklevel=6,
+    )
 
 
 def _next_leap(rung: _Rung, asked: Request, steps: int, max_steps: int) -> int:

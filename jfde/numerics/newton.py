@@ -1,6 +1,7 @@
 """Damped Newton iteration for implicit steps, differentiable by the implicit function theorem."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,8 +25,14 @@ class _DampedStep(NamedTuple):
     iterations: Array
 
 
-def newton(residual: Map, guess: Array) -> Array:
-    """The root of `residual` near `guess`, or NaN. Its Jacobian should be near the identity."""
+def newton(
+    residual: Map, guess: Array, corrected: Callable[[Map, Array], Array] | None = None
+) -> Array:
+    """The root of `residual` near `guess`, or NaN. Its Jacobian should be near the identity.
+
+    `corrected` may put another root in its place. It receives the iteration, as a function from a
+    guess to a root, and what that found.
+    """
 
     def pack(x: Array) -> Array:
         return as_real(x.ravel())
@@ -33,8 +40,12 @@ def newton(residual: Map, guess: Array) -> Array:
     def unpack(x: Array) -> Array:
         return from_real(x, jnp.iscomplexobj(guess)).reshape(guess.shape)
 
+    def solve(packed: Map, start: Array) -> Array:
+        iterate = functools.partial(_iterate, packed)
+        return iterate(start) if corrected is None else corrected(iterate, iterate(start))
+
     start = pack(lax.stop_gradient(guess))
-    return unpack(lax.custom_root(lambda x: pack(residual(unpack(x))), start, _iterate, _solve))
+    return unpack(lax.custom_root(lambda x: pack(residual(unpack(x))), start, solve, _solve))
 
 
 def _iterate(residual: Map, guess: Array) -> Array:

@@ -16,11 +16,12 @@ from jfde.equations.result import Remedy, Result, Status
 from jfde.equations.solution import Solution, Trajectory
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times, earliest_output
+from jfde.linalg.solver import LARGE
 from jfde.radau.continuation.pieces import end_of_piece, refusal_of_piece
 from jfde.radau.method import Settings
 from jfde.radau.scheme.constraints import checked_start
 from jfde.radau.scheme.dense_output import DenseOutput, clipped
-from jfde.radau.scheme.discretisation import LARGE, Discretisation
+from jfde.radau.scheme.discretisation import Discretisation
 from jfde.radau.scheme.dynamics import Dynamics, Inputs, StateMap
 from jfde.radau.scheme.runs import Runs
 from jfde.radau.sensitivity.rules import integrate

@@ -6,10 +6,13 @@ import numpy as np
 
 from jfde.equations.accuracy import Tolerance, checked_tolerance
 from jfde.equations.operators import is_plainly_singular
+from jfde.equations.result import Status
+from jfde.equations.solution import Solution
 from jfde.equations.system import Snapshot
 from jfde.imex.scheme.methods import FAMM, IMEX, Method
 from jfde.radau.method import Radau
 from jfde.support.precision import real_dtype
+from jfde.tracing.context import is_traced
 
 AnyMethod = Method | Radau
 
@@ -36,6 +39,19 @@ def prefers_adaptive(problem: Snapshot) -> bool:
     """Whether it has the marks of a large, stiff system, on which few steps are all that counts."""
     is_declared = problem.terms.mass is not None or problem.sparsity is not None
     return is_declared or problem.has_large_sparse_matrix
+
+
+def needs_adaptive(solution: Solution) -> bool:
+    """Whether fixed steps are known to have failed, which they cannot be under jit or vmap."""
+    code = solution.result.code
+    is_fixed = not isinstance(solution.method, Radau)
+    return is_fixed and not is_traced(code) and int(code) not in (0, Status.INVALID_INPUT)
+
+
+def better_of(fixed: Solution, adaptive: Solution) -> Solution:
+    """The second, since it also knows better why it fails; unless only the first has values."""
+    has_values = fixed.result.status == Status.TOLERANCE_NOT_REACHED
+    return fixed if has_values and int(adaptive.result.code) else adaptive
 
 
 def adaptive_tolerance(rtol: Any, atol: Any, default: float = 1e-6) -> Tolerance:

@@ -18,9 +18,9 @@ from jfde.equations.functions import Reading, read
 from jfde.equations.system import Snapshot
 from jfde.linalg.detection import detected
 from jfde.linalg.jacobians import DENSE_SIZE, Sparsity
+from jfde.linalg.solver import LARGE
 from jfde.linalg.vectors import irregular
 from jfde.radau.method import Radau
-from jfde.radau.scheme.discretisation import LARGE
 from jfde.solving.choice import AnyMethod
 from jfde.support import inputs
 from jfde.support.precision import complex_dtype, real_dtype

@@ -1,5 +1,6 @@
 """The entry point."""
 
+import contextlib
 import dataclasses
 from typing import Any, Literal
 
@@ -19,7 +20,14 @@ from jfde.linalg.jacobians import DENSE_SIZE
 from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.method import Radau
 from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
-from jfde.solving.choice import AnyMethod, adaptive_tolerance, chosen_method, prefers_adaptive
+from jfde.solving.choice import (
+    AnyMethod,
+    adaptive_tolerance,
+    better_of,
+    chosen_method,
+    needs_adaptive,
+    prefers_adaptive,
+)
 from jfde.solving.continuation import checked_piece, resumed
 from jfde.solving.preparation import prepared
 from jfde.solving.refusals import check_noisy
@@ -65,7 +73,8 @@ def solve(
         atol: an absolute tolerance, alone or added to `rtol`.
         method: `Radau()`, `IMEX(p)` or `FAMM(p)`. The default is `IMEX(1)`, unless none of
             `steps`, `ts`, `rtol` and `atol` is given, a tolerance is given under jit, grad or vmap,
-            or the problem needs `Radau()`.
+            or the problem needs `Radau()`. Outside jit and vmap, `Radau()` also takes over where
+            that default fails.
         corrections: "auto" grades the first steps towards t0. `Corrections(...)` or None give
             the paper's scheme on the uniform grid.
         engine: "auto", `Picard(...)` or `March()`. It changes the time taken, not the answer.
@@ -87,29 +96,39 @@ def solve(
         given = {"rtol": rtol, "atol": atol, "resume": resume, "corrections": powers}
         check_noisy(snapshot, method, steps, chosen, **given)
         snapshot = dataclasses.replace(snapshot, noise=snapshot.noise.with_key(key))
+    is_open = method is None and not is_paper and snapshot.noise is None
     if resume is None:
         times = checked_times(t0, t1, ts)
         is_fixed = _suits_fixed_steps(snapshot, times, steps, (rtol, atol), is_paper)
         method = chosen_method(method, snapshot, is_fixed)
     else:
         method, times = checked_piece(resume, snapshot, method, Times(t0, t1, ts), rtol, atol)
-    snapshot = prepared(snapshot, problem.args, method, times[:2])
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
     may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
     monitor = Monitor(_BAR.report if progress else None, snapshot.work * may_call_back)
     if isinstance(method, Radau) and is_paper:
         raise ValueError("corrections and engine belong to IMEX and FAMM. Radau takes neither.")
-    with interruptible():
+
+    def solved_by(method: AnyMethod) -> Solution:
+        own = prepared(snapshot, problem.args, method, times[:2])
         if not isinstance(method, Radau):
-            asked = request.Request(snapshot, times, method, powers, chosen, monitor, max_bytes)
+            asked = request.Request(own, times, method, powers, chosen, monitor, max_bytes)
             tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
-            solution = solve_fixed(asked, steps, tolerance, max_steps)
+            solution = solve_fixed(asked, steps, tolerance, max_steps, is_default=is_open)
         elif resume is None:
-            tolerance = adaptive_tolerance(rtol, atol)
-            solver = Solver(method.check, tolerance, max_steps, max_bytes, monitor)
-            solution = solver(snapshot, times, steps or DEFAULT_OUTPUTS)
+            solver = Solver(
+                method.check, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor
+            )
+            solution = solver(own, times, steps or DEFAULT_OUTPUTS)
         else:
-            solution = resumed(resume, snapshot, times, steps, (max_steps, max_bytes, monitor))
+            solution = resumed(resume, own, times, steps, (max_steps, max_bytes, monitor))
+        return dataclasses.replace(solution, method=method)
+
+    with interruptible():
+        solution = solved_by(method)
+        if is_open and needs_adaptive(solution):
+            with contextlib.suppress(memory.TooLargeError):
+                solution = better_of(solution, solved_by(Radau()))
         if snapshot.unknowns > DENSE_SIZE // 2 and not is_traced(solution.result):
             superlu.release()
         if throw:

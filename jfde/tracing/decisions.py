@@ -19,7 +19,7 @@ from jfde.tracing.dependence import Source, Sources, is_real, joint, sources_of
 from jfde.tracing.jaxprs import Opener, opens_all_calls, opens_plain_calls
 from jfde.tracing.listing import Body, Operation
 from jfde.tracing.replay import Slots, run_operations
-from jfde.tracing.traced import trace
+from jfde.tracing.traced import Traced, trace
 
 _MOST_CENTRES = 128  # more differences t - c than this at once are a grid in space, and not pulses
 _UNREAD = Source.STATE | Source.ITERATED  # in the test of a while loop
@@ -59,6 +59,12 @@ class Decisions(eqx.Module):
     @classmethod
     def none(cls) -> "Decisions":
         return cls({}, _Script((), (), ()))
+
+    @classmethod
+    def of(cls, traced: Traced, sources: Sources, choose: Chooser) -> "Decisions":
+        """Those for which `choose` has a rule."""
+        script = _script(traced.program.body, sources, choose)
+        return cls(traced.constants(), script) if script.size else cls.none()
 
     @property
     def size(self) -> int:
@@ -114,8 +120,7 @@ def _planned(
     traced = trace(function, *examples, opens=opens)[0]
     body = traced.program.body
     sources = sources_of(body, [Source.TIME, *[Source.STATE] * (len(body.inputs) - 1)])
-    script = _script(body, sources, choose)
-    return Decisions(traced.constants(), script) if script.size else Decisions.none(), body, sources
+    return Decisions.of(traced, sources, choose), body, sources
 
 
 def _source(operation: Operation, sources: Sources) -> Source:

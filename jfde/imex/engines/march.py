@@ -1,6 +1,7 @@
 """Solving a window step by step: near history directly, far history once per block."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jfde.imex.scheme.branch import ImplicitStep
 from jfde.imex.scheme.history import Past
 from jfde.imex.scheme.mesh import BLOCK
-from jfde.imex.scheme.window import Stepper, Window
+from jfde.imex.scheme.window import Force, Stepper, Window
 from jfde.linalg.jacobians import Sparsity, block_jacobian
 from jfde.linalg.matrices import Blocks, Matrix, added
 from jfde.numerics.newton import newton
@@ -80,9 +83,23 @@ def _step_solver(block: Window) -> Callable[[Any, Array, Array], Array]:
                 return new - y - stepper.solve(terms)
             return whole.solve(stepper.pencil(new - y) - terms)
 
-        return newton(residual, y) - y
+        if scheme.branch is None:
+            return newton(residual, y) - y
+        scale, is_first = (
+            stepper.weights.f_new,
+            ~jnp.any(block.past.amplitudes) & jnp.all(y == block.past.ys[0]),
+        )
+        rest = explicit / scale - scheme.lam(y)
+        step = lax.stop_gradient(
+            ImplicitStep(Partial(_forced, block.force, context, rest), y, scale)
+        )
+        return newton(residual, y, functools.partial(scheme.branch.corrected, step, is_first)) - y
 
     return increment
+
+
+def _forced(force: Force, context: Any, rest: Array, u: Array) -> Array:
+    return force(context, u) + rest
 
 
 def _with_jacobian(block: Window, sparsity: Sparsity) -> Stepper:

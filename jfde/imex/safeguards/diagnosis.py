@@ -7,6 +7,7 @@ from jax import Array
 from jfde.equations.result import Status
 from jfde.imex.engines.options import Auto, Picard
 from jfde.imex.engines.uniform import Plan, Uniform
+from jfde.imex.safeguards.leaps import first_leaping_step
 from jfde.imex.safeguards.runaway import Finding, Run, first_runaway
 from jfde.imex.scheme.grid import Grid
 from jfde.linalg.matrices import Blocks
@@ -34,7 +35,8 @@ def failure_among(grid: Grid, us: Array) -> Finding:
 def first_failure(grid: Grid, run: Run, bar: Array, wanted: Array) -> tuple[Finding, Array]:
     """The arguments are those of `first_runaway`."""
     runaway, bar = first_runaway(grid, run, bar, wanted)
-    return _earlier(runaway, _first_non_finite(grid, run)), bar
+    finding = _earlier(runaway, first_leaping_step(grid, run))
+    return _earlier(finding, _first_non_finite(grid, run)), bar
 
 
 def or_invalid(grid: Grid, finding: Finding) -> Finding:

@@ -6,14 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jfde.equations.system import System
+from jfde.imex.scheme.branch import Branch
 from jfde.imex.scheme.history import History, Past
 from jfde.imex.scheme.mesh import Mesh
 from jfde.imex.scheme.methods import Method, StepWeights
 from jfde.imex.scheme.window import Scheme, Stepper, Window
+from jfde.linalg.vectors import as_real, from_real
+from jfde.tracing.levels import Levels, levels_of
 from jfde.tracing.staging import Staged
 
 
@@ -25,6 +28,7 @@ class Grid(eqx.Module):
     t0: Array
     span: Array
     force: Staged
+    levels: Levels | None  # of u in real numbers; None if f is linear, or noise makes all rough
     scheme: Scheme
     weights: StepWeights  # with a leading axis over the levels
 
@@ -34,7 +38,12 @@ class Grid(eqx.Module):
         self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
         self.force = Staged(system.f, t0, system.u0)
         history = History(system.alpha, method.p, mesh.steps + longest)
-        self.scheme = Scheme(method, system, history, longest)
+        self.levels = _levels(system, t0) if system.noise is None else None
+        branch = None
+        if method.implicit_in_f and self.levels is not None:
+            own = (system.linear_solver(), self.levels, system.alpha, (t0 + t1) / 2)
+            branch = Branch(*lax.stop_gradient(own))
+        self.scheme = Scheme(method, system, history, longest, branch)
         steps = self.step_size(np.arange(len(mesh.sizes)))[:, None]
         weights = method.weights(system.alpha, steps)
         if mesh.levels:
@@ -70,3 +79,10 @@ class Grid(eqx.Module):
         return Window(
             self.scheme, stepper, past, Partial(Staged.given, self.force), contexts, source
         )
+
+
+def _levels(system: System, t: Array) -> Levels | None:
+    def f(t: Array, x: Array) -> Array:
+        return system.f(t, from_real(x, jnp.iscomplexobj(system.u0)))
+
+    return lax.stop_gradient(levels_of(f, t, as_real(system.u0)))

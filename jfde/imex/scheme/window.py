@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfde.equations.system import System
+from jfde.imex.scheme.branch import Branch
 from jfde.imex.scheme.convolution import Convolution, joined
 from jfde.imex.scheme.history import History, Kernel, Past
 from jfde.imex.scheme.methods import Method, StepWeights
@@ -49,8 +50,12 @@ class Scheme(eqx.Module):
     history: History
     kernel: Kernel
     memory: Convolution  # with `kernel.within`
+    branch: Branch | None  # if a step may have several roots
 
-    def __init__(self, method: Method, system: System, history: History, longest: int) -> None:
+    def __init__(
+        self, method: Method, system: System, history: History, longest: int, branch: Branch | None
+    ) -> None:
+        self.branch = branch
         self.method, self.size, self.history = method, len(system.u0), history
         self.lam, self.mass = system.lam, system.mass
         self.sparsity = system.sparsity and system.sparsity.widened(system.width, 1)
@@ -128,7 +133,8 @@ class Window(eqx.Module):
         """The equations for a small change of the solution `ys` under a change of the source."""
         quiet = jax.tree.map(jnp.zeros_like, self.past)
         force = _Tangent(self.force)
-        return Window(self.scheme, self.stepper, quiet, force, (self.contexts, ys), source)
+        scheme = eqx.tree_at(lambda s: s.branch, self.scheme, None, is_leaf=lambda x: x is None)
+        return Window(scheme, self.stepper, quiet, force, (self.contexts, ys), source)
 
 
 class _Tangent(eqx.Module):

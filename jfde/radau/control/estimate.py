@@ -73,7 +73,7 @@ class Defects(NamedTuple):
             return top_coefficient(self.increments) / leniency
         source = scale * jnp.where(is_late, sum(sources), 0)
         missed = jnp.maximum(
-            inverse.response(source), jnp.where(inverse.quality.is_poor, source, 0)[-1]
+            abs(inverse.response(source)), jnp.where(inverse.quality.is_poor, source, 0)[-1]
         )
         return top_coefficient(self.increments) / leniency + missed
 
@@ -84,7 +84,7 @@ class Defects(NamedTuple):
             return None
         source = scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)
         most = jnp.where(inverse.quality.is_poor, abs(source[-1]), jnp.inf)
-        return jnp.minimum(inverse.response(source), most)
+        return jnp.minimum(abs(inverse.response(source)), most)
 
 
 @functools.cache

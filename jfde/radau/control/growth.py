@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.linalg.matrices import Blocks
+from jfde.linalg.solver import LARGE
 from jfde.radau.newton.matrix import IterationMatrix
-from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.batching import when
 

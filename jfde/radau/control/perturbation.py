@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfde.linalg.matrices import times
+from jfde.linalg.solver import LARGE
 from jfde.linalg.vectors import irregular
 from jfde.radau.control.error_norm import step_sizes, top_coefficient
 from jfde.radau.newton.iteration import solve_roughly
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme import history
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
-from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.lagged import Lagged
 from jfde.radau.scheme.stages import Stages

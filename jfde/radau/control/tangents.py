@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfde.linalg.solver import LARGE
 from jfde.radau.control.error_norm import Magnitudes, rounding_level
-from jfde.radau.scheme.discretisation import LARGE
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.precision import roundoff
 

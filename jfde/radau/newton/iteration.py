@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.linalg.krylov import gmres
+from jfde.linalg.solver import Factored
 from jfde.linalg.vectors import Map
 from jfde.numerics.perturbation import split_perturbed
-from jfde.radau.newton.matrix import Factored, IterationMatrix
+from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.stages import Stages
 from jfde.support.batching import when
@@ -155,8 +156,13 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     stages, _, inverse, accuracy = primals
     increments = implicit(*primals)
     inputs, changes, complete = split_perturbed(stages, tangents[0])
-    _, change = jax.jvp(lambda inputs: complete(inputs).residual(increments), (inputs,), (changes,))
-    _, matvec = jax.linearize(stages.residual, increments)
+
+    def residual(stages: Stages, increments: Array) -> Array:
+        # Else h^alpha would hand the error in a stiff f, times log h, to the derivative in alpha.
+        return stages.residual(increments) * (lax.stop_gradient(stages.scale) / stages.scale)
+
+    _, change = jax.jvp(lambda moved: residual(complete(moved), increments), (inputs,), (changes,))
+    _, matvec = jax.linearize(functools.partial(residual, stages), increments)
     # A tangent that is NaN has its step shortened. The adjoint must take the step as it is.
     forward = functools.partial(solve_linear, inverse, accuracy)
     backward = functools.partial(solve_linear, inverse.transposed(), accuracy, tolerable=np.inf)

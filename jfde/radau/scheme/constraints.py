@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Status
-from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import row_sizes
 from jfde.linalg.vectors import Map, irregular
 from jfde.radau.scheme.dynamics import Dynamics
@@ -47,7 +46,8 @@ def checked_start(dynamics: Dynamics) -> tuple[Array, Array]:
         return atol + rtol * abs(u) + roundoff() ** 0.7 * jnp.max(abs(u)) + jnp.finfo(u.dtype).tiny
 
     def iterate(old: _Projection) -> _Projection:
-        solve = _inverse(dynamics, lambda u: dynamics.force(t, u, *lagged), u0 + old.change, length)
+        of_f = jax.linearize(lambda u: dynamics.force(t, u, *lagged), u0 + old.change)[1]
+        solve = dynamics.solver.inverse(of_f, length[None])
 
         def next_of(found: Array, k: Any) -> tuple[Array, None]:
             """One solve in a loop serves all four, which keeps the program small."""
@@ -105,21 +105,3 @@ def _damped(residual: Map, x: Array, step: Array) -> Array:
 
     share = lax.while_loop(overshoots, lambda share: share / 2, jnp.ones(()))
     return jnp.where(share > 2.0**-20, share, 1) * step
-
-
-def _inverse(dynamics: Dynamics, force: Map, u: Array, length: Array) -> Map:
-    solver, of_f = dynamics.solver, jax.linearize(force, u)[1]
-    one = jnp.ones((1, 1), np.result_type(u.dtype, np.complex64))
-    factored = solver.set_up(of_f, one, length[None])
-
-    def approximately(right: Array) -> Array:
-        return solver.solve(factored, one * right).real[0]
-
-    def matvec(x: Array) -> Array:
-        assert solver.mass is not None
-        return approximately(solver.mass(x) - length * (solver.lam(x) + of_f(x)))
-
-    def exactly(right: Array) -> Array:
-        return gmres(matvec, approximately(right), roundoff() ** 0.4, solver.restart)
-
-    return approximately if solver.is_whole else exactly

@@ -13,11 +13,11 @@ import numpy as np
 from jfde.equations.accuracy import Tolerance
 from jfde.equations.system import Snapshot
 from jfde.equations.times import Times, earliest_output
+from jfde.linalg.solver import LARGE
 from jfde.numerics.modes import Modes
 from jfde.support import inputs
 from jfde.support.precision import real_dtype
 
-LARGE = 400  # unknowns, beyond which memory and linear solves are all that counts
 _HEADROOM = 4  # octaves between the shortest step and the fastest mode
 _FULL_DEPTH = 20
 

@@ -13,18 +13,19 @@ from jfde.equations.accuracy import Tolerance
 from jfde.equations.events import Trigger
 from jfde.equations.functions import Reading
 from jfde.equations.state import Layout
-from jfde.equations.system import Snapshot, System
+from jfde.equations.system import Snapshot
 from jfde.linalg.matrices import Matrix
+from jfde.linalg.solver import LinearSolver
 from jfde.linalg.vectors import as_real, from_real
 from jfde.numerics.modes import Modes
 from jfde.radau.method import Settings
-from jfde.radau.newton.matrix import LinearSolver
 from jfde.radau.newton.preconditioner import UsersPreconditioner
 from jfde.radau.scheme.history import Derivative
 from jfde.radau.scheme.runs import Runs
 from jfde.radau.scheme.tableau import Tableau, radau_iia
 from jfde.support.precision import roundoff
 from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
+from jfde.tracing.levels import Levels, levels_of
 from jfde.tracing.staging import Staged
 
 _FEW_OUTPUTS = 16
@@ -103,6 +104,7 @@ class Dynamics(eqx.Module):
     switches: Decisions  # on t, in f, in the order and in the history
     unread: Unread = eqx.field(static=True)
     branches: Decisions  # on the state; only a derivative needs them
+    levels: Levels | None  # None if f is linear in u
     stops: Array  # the declared times in order, with t0 and t1 among them
     kinds: Array  # of those: JUMP, or an index into `resets`
     resets: tuple[Reading | None, ...]
@@ -124,7 +126,8 @@ class Dynamics(eqx.Module):
         self.u0 = self.before_start(self.origin)
         if task.runs is not None and self.delays is None:  # with those, it is the history
             self.u0 = lax.stop_gradient(task.runs.memory.u[-1])
-        self.solver = _linear_solver(problem, system, self.state_map)
+        own = problem.precondition and UsersPreconditioner(problem.precondition, system.layout)
+        self.solver = system.linear_solver(own, has_f=problem.field.f is not None)
         self.order = problem.order
         alpha = self.state_map.spread(system.alpha)[None]
         self.derivative = (
@@ -138,6 +141,7 @@ class Dynamics(eqx.Module):
         examples = self.timed_arguments(task.t0, *self.at_rest(self.u0))
         timed = functools.partial(self._timed, force)
         self.switches, self.unread = decisions_on_time(timed, task.t0, *examples)
+        self.levels = levels_of(force, task.t0, *self.at_rest(self.u0))
         self.branches = Decisions.none()
         if settings.differentiated:
             self.branches = decisions_on_state(force, task.t0, *self.at_rest(self.u0))
@@ -242,17 +246,6 @@ class Dynamics(eqx.Module):
         is_late = (self.stops < self.t0) & (self.kinds != JUMP)
         valid &= ~jnp.any(is_late) | (self.runs is not None)
         return valid if self.delays is None else valid & jnp.all(self.delays > 0)
-
-
-def _linear_solver(problem: Snapshot, system: System, state_map: StateMap) -> LinearSolver:
-    lam, mass, parts = system.lam, system.mass, state_map.parts
-    if parts == 2:
-        lam, mass = lam.on_pairs(), mass and mass.on_pairs()
-    sparsity = system.sparsity and system.sparsity.widened(system.width, parts)
-    own = problem.precondition and UsersPreconditioner(problem.precondition, system.layout)
-    return LinearSolver(
-        lam, mass, sparsity, own, parts * len(system.u0), problem.field.f is not None
-    )
 
 
 def _declared(task: Inputs, t1: Array) -> tuple[Array, Array]:

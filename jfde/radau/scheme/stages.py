@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jfde.linalg.matrices import times
+from jfde.linalg.solver import Factored
 from jfde.linalg.vectors import summed
-from jfde.radau.newton.matrix import Factored, IterationMatrix
+from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative

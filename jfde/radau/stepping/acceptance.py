@@ -18,6 +18,7 @@ class StepResult(NamedTuple):
     advances: Array  # accepted, and not empty
     forced: Array  # accepted as the shortest possible, across a discontinuity that was not known
     switches: Array  # ends where f takes another branch on the state
+    leaps: Array  # rejected as the shortest possible, so that the next step must leap the layer
     lands: Array
     restarts: Array
     cut: Cut
@@ -38,10 +39,21 @@ def decide(dynamics: Dynamics, state: LoopState, tried: Attempt) -> StepResult:
     forced = advances & extent.is_shortest & (state.controller.offset > 0)
     lands = accepted & extent.lands & ~jnp.any(cut.fired) & ~(switches & (cut.fraction < 1))
     anchor, offset, length = cut.polynomial[:3]
-    end = jnp.where(lands, extent.stop.time, anchor + (offset + length))
-    restarts = lands | forced | switches | jnp.any(cut.fired)
+    leaps = _leaps(dynamics, state, tried) & ~accepted
+    end = jnp.where(lands, extent.stop.time, anchor + (offset + jnp.where(leaps, 0, length)))
+    restarts = lands | forced | switches | leaps | jnp.any(cut.fired)
     kind = jnp.where(lands, extent.stop.kind, JUMP)
-    return StepResult(accepted, advances, forced, switches, lands, restarts, cut, end, kind, error)
+    return StepResult(
+        accepted, advances, forced, switches, leaps, lands, restarts, cut, end, kind, error
+    )
+
+
+def _leaps(dynamics: Dynamics, state: LoopState, tried: Attempt) -> Array:
+    """Whether no step can follow a nonlinear f from here, and no leap has been tried."""
+    if dynamics.levels is None:
+        return jnp.array(False)
+    is_outrun = ~tried.converged | (tried.extent.h > tried.longest)
+    return state.is_running & tried.extent.is_shortest & is_outrun & ~state.controller.is_leaping
 
 
 def _cut(dynamics: Dynamics, state: LoopState, tried: Attempt) -> tuple[Cut, Array]:

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.operators import shares_orders
+from jfde.equations.result import Status
 from jfde.linalg import matrices
-from jfde.radau.control.error_norm import ErrorNorm
+from jfde.linalg.solver import Factored
+from jfde.radau.control.error_norm import ErrorNorm, top_coefficient
 from jfde.radau.control.estimate import Defects
 from jfde.radau.control.tangents import tangent_of
 from jfde.radau.discontinuities import saltation, stops
 from jfde.radau.discontinuities.branches import Locked
+from jfde.radau.newton import roots
 from jfde.radau.newton.iteration import Root, implicit, solve_stages
-from jfde.radau.newton.matrix import Factored
 from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.history import Derivative, step_table
@@ -24,9 +26,11 @@ from jfde.radau.scheme.stages import RightSide, Stages
 from jfde.radau.stepping.extent import Clock, Extent, clock, next_extent
 from jfde.radau.stepping.state import Controller, LoopState, SolutionState
 from jfde.radau.stepping.trial import Trial
+from jfde.support.batching import when
 from jfde.support.precision import roundoff
 
 _NEWTON_SHARE = 0.02  # of the tolerance; the estimate of a step's error is far above the truth
+_ROUGH = 0.01  # top coefficient over the change; a jump at the start of a step has 0.07 or more
 _LENIENCY, _KEPT_LENIENCY = 32.0, 8.0  # the second if `evaluate` may read the inside
 
 
@@ -55,6 +59,7 @@ class Attempt(NamedTuple):
     longest: Array  # the step that would resolve every growing mode
     too_tight: Array
     too_stiff: Array  # for GMRES
+    ending: Array  # a `Status`, if the solution ends inside a layer that the step was to leap
 
 
 def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -> Attempt:
@@ -68,7 +73,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
     fixed, h, elapsed = lax.stop_gradient((stages, extent.h, state.time - dynamics.origin))
     norm = ErrorNorm.of(dynamics, state.strictness, path.u, state.magnitudes, elapsed + h)
     weight = _weight(controller, h, norm.rtol)
-    root = _solved(fixed, state, norm, weight, extent)
+    root, ending = _own_root(fixed, state, norm, weight, extent, times)
     increments = solved = jnp.where(root.converged & ~extent.is_empty, root.increments, 0)
     if dynamics.settings.differentiated:
         increments = implicit(stages, solved, root.inverse, norm.rtol + 64 * roundoff())
@@ -105,6 +110,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         longest=trial.longest(is_rough=excess > 1),
         too_tight=jnp.any(atol + rtol * size < 16 * roundoff() * size),
         too_stiff=root.too_stiff,
+        ending=ending,
     )
 
 
@@ -195,8 +201,36 @@ def _leniency(dynamics: Dynamics, controller: Controller) -> Array | float:
     )
 
 
+def _own_root(
+    stages: Stages, state: LoopState, norm: ErrorNorm, weight: Array, extent: Extent, times: Clock
+) -> tuple[Root, Array]:
+    """The root, which counts as converged only if it is the solution's own; and the `ending`."""
+    controller, known, none = state.controller, jnp.zeros_like(stages.start), jnp.int32(0)
+    if stages.dynamics.levels is None:
+        return _solved(stages, state, controller.guess, norm, weight, extent), none
+    t = lax.stop_gradient(times(stages.dynamics.tableau.nodes[stages.central]))
+    is_leaping = controller.is_leaping & state.is_running & ~extent.is_empty
+
+    def leap() -> tuple[Array, Array, Array]:
+        layer = roots.across_layer(stages, t, is_leaping)
+        has_grown = jnp.max(abs(layer.change)) > 10 * jnp.max(abs(stages.start))
+        ending = jnp.where(has_grown, Status.BLOW_UP, Status.NEWTON_FAILED)
+        ending = jnp.where(layer.has_begun & ~layer.is_complete, ending, 0)
+        return jnp.where(layer.is_complete, layer.change, 0), layer.has_begun, ending
+
+    known, is_checked, ending = when(is_leaping, leap, (known, jnp.array(True), none))
+    root = _solved(stages, state, controller.guess + known, norm, weight, extent)
+    sizes = jnp.max(abs(root.increments), axis=0)
+    is_rough = jnp.any(
+        top_coefficient(root.increments) > _ROUGH * sizes + norm.allowed(0 * root.increments)
+    )
+    is_rough = root.converged & ((controller.offset == 0) | (is_rough & (weight < 0.1)))
+    strays = roots.strays(stages, root.inverse, (known, root.increments), t, is_rough)
+    return root._replace(converged=root.converged & (ending == 0) & ~(strays & is_checked)), ending
+
+
 def _solved(
-    stages: Stages, state: LoopState, norm: ErrorNorm, weight: Array, extent: Extent
+    stages: Stages, state: LoopState, guess: Array, norm: ErrorNorm, weight: Array, extent: Extent
 ) -> Root:
     controller = state.controller
     # A step that counts for little may be solved roughly, but not to fewer than five digits or so.
@@ -215,7 +249,7 @@ def _solved(
         )
     return solve_stages(
         stages,
-        controller.guess,
+        guess,
         state.factored,
         lambda x: norm.allowed(x, share) + slack,
         (state.is_running & ~extent.is_empty, stubborn),

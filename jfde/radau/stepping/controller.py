@@ -10,8 +10,8 @@ from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.tableau import combine, radau_iia
 from jfde.radau.stepping.acceptance import StepResult
 from jfde.radau.stepping.attempt import Attempt
-from jfde.radau.stepping.initial import reach_from
-from jfde.radau.stepping.state import Controller, Statistics
+from jfde.radau.stepping.initial import negligible_share, reach_from
+from jfde.radau.stepping.state import Controller, LoopState, Statistics
 from jfde.support.precision import roundoff
 
 _MOST_GROWTH = 8.0
@@ -20,8 +20,9 @@ _TREND = 0.9  # how much of the latest change in the ideal length is expected ag
 
 
 def next_controller(
-    dynamics: Dynamics, old: Controller, tried: Attempt, result: StepResult, stats: Statistics
+    dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult, stats: Statistics
 ) -> Controller:
+    old = state.controller
     h, is_first = tried.extent.h, old.offset == 0
     log_error = jnp.log(jnp.clip(result.error, 1e-12, 1e12))
     stages = dynamics.tableau.stages
@@ -30,7 +31,7 @@ def next_controller(
     rise = jnp.where(2 * h > old.offset, 0.9, 0.3)
     trend = jnp.where(is_first, 0, _TREND * jnp.clip(log_ideal - old.log_ideal, -1.2, rise))
     factor = _factor(log_error, trend, is_first, old.rejections > 0, stages)
-    factor = jnp.where(tried.converged, factor, jnp.where(is_first, 0.03, 0.4))
+    factor = jnp.where(tried.converged, factor, jnp.where(is_first, _retreat(dynamics, state), 0.4))
     if dynamics.solver.keeps_factors:
         factor = jnp.where(
             result.accepted & (factor > 0.9) & (factor < _WORTH_FACTORING), 1, factor
@@ -44,9 +45,11 @@ def next_controller(
         abs(result.end) + dynamics.span
     )
     reach = reach_from(dynamics, result.end, stats.written, stats.pending)
+    restart = jnp.where(result.forced, h, fresh)
+    restart = jnp.where(result.leaps, reach * negligible_share(dynamics, state.strictness), restart)
     return Controller(
         offset=jnp.where(result.restarts, 0, old.offset + jnp.where(goes_on, h, 0)),
-        h=jnp.where(result.restarts, jnp.where(result.forced, h, fresh), proposed),
+        h=jnp.where(result.restarts, restart, proposed),
         guess=jnp.where(
             goes_on & ~is_first, _extrapolated(tried.polynomial.increments, proposed / h), 0
         ),
@@ -54,12 +57,19 @@ def next_controller(
         fresh=fresh,
         reach=jnp.where(result.restarts, reach, old.reach),
         power=jnp.where(result.restarts & result.advances, 1, old.power),
-        rejections=jnp.where(result.accepted, 0, old.rejections + 1),
+        rejections=jnp.where(result.accepted | result.leaps, 0, old.rejections + 1),
         stalls=jnp.where(
             result.forced | result.switches, jnp.where(lasted, 1, old.stalls + 1), old.stalls
         ),
+        is_leaping=result.leaps | (old.is_leaping & ~result.advances),
         tangent_error=tried.errors.tangents,
     )
+
+
+def _retreat(dynamics: Dynamics, state: LoopState) -> Array:
+    """The factor on a first step that has found no root: h^alpha must fall, and not only h."""
+    alpha = jnp.min(dynamics.orders(state.path.anchor[None]))
+    return jnp.where(state.controller.is_leaping, 0.03, jnp.clip(8 ** (-1 / alpha), 1e-6, 0.03))
 
 
 def _factor(log_error: Array, trend: Array, is_first: Array, is_retry: Array, stages: int) -> Array:

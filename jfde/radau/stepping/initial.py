@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Status
+from jfde.linalg.solver import Factored
 from jfde.numerics import singularity
 from jfde.numerics.modes import Modes
 from jfde.radau.control import growth
@@ -18,7 +19,6 @@ from jfde.radau.discontinuities.crossings import level_and_noise
 from jfde.radau.discontinuities.firing import EventSpacing
 from jfde.radau.discontinuities.saltation import Seam, lost_at_checkpoint
 from jfde.radau.discontinuities.stops import BreakingPoints
-from jfde.radau.newton.matrix import Factored
 from jfde.radau.scheme.dense_output import DenseOutput
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.runs import Memory, Notes
@@ -41,6 +41,12 @@ def reach_from(dynamics: Dynamics, anchor: Array, written: Array, pending: Array
     ahead = jnp.stack([dynamics.ts[written], dynamics.stops[pending]]) - anchor
     nearest = jnp.min(jnp.where(ahead > 0, ahead, jnp.inf))
     return lax.stop_gradient(jnp.clip(nearest, dynamics.earliest, _latest_reach(dynamics)))
+
+
+def negligible_share(dynamics: Dynamics, strictness: Array) -> Array:
+    """Of the reach, over which even a step that is wholly wrong does no harm."""
+    rtol, atol = dynamics.tolerance
+    return jnp.clip(strictness * jnp.where(rtol > 0, rtol, 1e-3 * atol), roundoff(), 1e-3)
 
 
 def _latest_reach(dynamics: Dynamics) -> Array:
@@ -77,7 +83,7 @@ def _at_origin(dynamics: Dynamics, choice: PassChoice) -> LoopState:
     is_guarded = settings.check and not growth.sees_all(dynamics)
     return LoopState(
         _initial_path(dynamics),
-        Controller(zero, h, guess, zero, h, reach, power, none, none, zero),
+        Controller(zero, h, guess, zero, h, reach, power, none, none, no, zero),
         Statistics(code.astype(jnp.int32), none, none, pending, none, none, zero, fixed.t0, no),
         Magnitudes.start(fixed.state_map, fixed.u0),
         Magnitudes.start(fixed.state_map, 0 * fixed.u0) if settings.differentiated else None,
@@ -155,7 +161,7 @@ def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Ar
     rtol, atol = dynamics.tolerance
     first = jnp.min(jnp.where(dynamics.ts > dynamics.t0, dynamics.ts, dynamics.t1) - dynamics.t0)
     reach = jnp.minimum(first, _latest_reach(dynamics))
-    share = jnp.clip(strictness * jnp.where(rtol > 0, rtol, 1e-3 * atol), roundoff(), 1e-3)
+    share = negligible_share(dynamics, strictness)
     h, power, too_singular = reach * share, jnp.ones(()), jnp.array(False)
     if dynamics.force.depends_on_time:
         at_rest = dynamics.at_rest(dynamics.u0)

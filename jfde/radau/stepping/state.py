@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jfde.linalg.solver import Factored
 from jfde.radau.control.error_norm import Magnitudes
 from jfde.radau.control.perturbation import Perturbation
 from jfde.radau.discontinuities.firing import EventSpacing
 from jfde.radau.discontinuities.saltation import Seam
 from jfde.radau.discontinuities.stops import BreakingPoints
-from jfde.radau.newton.matrix import Factored
 from jfde.radau.scheme.dense_output import DenseOutput
 
 RUNNING = -1  # beside the codes of `Status`
@@ -45,6 +45,7 @@ class Controller(NamedTuple):
     power: Array  # an error made at s weighs (s / reach)^power
     rejections: Array  # in a row
     stalls: Array  # restarts in a row that brought no progress
+    is_leaping: Array  # whether the next step is to leap a layer that no step can resolve
     tangent_error: Array  # the error of the tangents in the last attempt
 
 

@@ -51,7 +51,8 @@ def _outputs_until(dynamics: Dynamics, result: StepResult, ends: Array) -> Array
 def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepResult) -> Array:
     """A `Status` if the state cannot go on."""
     stats, elapsed = state.stats, state.time - dynamics.origin
-    stuck = (tried.extent.is_shortest & ~result.accepted) | (state.controller.stalls > _MOST_STALLS)
+    stuck = tried.extent.is_shortest & ~(result.accepted | result.leaps)
+    stuck |= (state.controller.stalls > _MOST_STALLS) | (tried.ending != 0)
     # A crawl is not worth following up to max_steps.
     crawls = (stats.attempts % _WINDOW == _WINDOW - 1) & (
         state.time - stats.milestone < 1e-5 * elapsed
@@ -74,7 +75,8 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
         Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
         Status.DERIVATIVE_LOST: is_lost & ((state.controller.rejections > 6) | stuck),
         Status.TOO_STIFF: tried.too_stiff & (is_held_back | stuck),
-        Status.BLOW_UP: stuck & _is_growing(state, tried, elapsed),
+        Status.BLOW_UP: (stuck & _is_growing(state, tried, elapsed))
+        | (tried.ending == Status.BLOW_UP),
         Status.F_NOT_FINITE: stuck & ~tried.finite,
         Status.NEWTON_FAILED: stuck | (crawls & dynamics.unread.state),  # it slides along a jump
         Status.TOO_MANY_STEPS: (stats.attempts >= dynamics.max_steps) | crawls,

@@ -108,7 +108,7 @@ def _controlled(
     seen, armed = select(result.accepted, (seen, cut.armed), (old.magnitudes, old.armed))
     ends = ends_the_solve(dynamics, result.kind, cut.fired)
     stats = next_statistics(dynamics, old._replace(spacing=spacing), tried, result, ends)
-    controller = next_controller(dynamics, old.controller, tried, result, stats)
+    controller = next_controller(dynamics, old, tried, result, stats)
     controller, stats = select(old.is_running, (controller, stats), (old.controller, old.stats))
     perturbation = old.perturbation and _perturbed(dynamics, old.perturbation, tried, result, table)
     return old._replace(

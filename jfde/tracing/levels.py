@@ -1,0 +1,95 @@
+"""How f(t, u, ...) depends on u: linearly, as a polynomial, or in a way that can hide a thin layer.
+
+A term such as u / (K + u) is 1 on both sides of a layer of width K, so no sample outside shows it.
+Such layers lie where a level passes zero. The levels are the components of u, the denominators of
+f, and the sums from which its denominators, powers and exponents are made.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jfde.tracing.branching import Decided, Rule
+from jfde.tracing.decisions import Decisions
+from jfde.tracing.dependence import Source, Sources, is_real, sources_of
+from jfde.tracing.jaxprs import opens_all_calls
+from jfde.tracing.listing import Body, Operation
+from jfde.tracing.traced import trace
+
+LINEAR = """
+    add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
+    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum
+    reshape rev scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack
+    bcoo_extract bcoo_todense sharding_constraint reshard device_put optimization_barrier
+"""
+PRODUCTS = "mul dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general"
+_LINEAR, _PRODUCTS = set(LINEAR.split()), set(PRODUCTS.split())
+
+
+class _Degree(enum.IntEnum):
+    LINEAR = 0
+    POLYNOMIAL = 1
+    OTHER = 2
+
+
+class Levels(eqx.Module):
+    """The quantities at whose zeros a nonlinear f may have a thin layer or a pole."""
+
+    inner: Decisions  # their margins are the levels inside f
+    is_polynomial: bool = eqx.field(static=True)  # then it has neither
+
+    def __call__(self, t: Array, u: Array, *others: Array) -> Array:
+        return jnp.append(self.inner.margins(jnp.zeros(self.inner.size), t, u, *others), u)
+
+
+def levels_of(f: Callable[..., Any], t: Any, u: Any, *others: Any) -> Levels | None:
+    """None if f is linear in u. The arguments are examples."""
+    traced = trace(f, t, u, *others, opens=opens_all_calls)[0]
+    body = traced.program.body
+    sources = sources_of(body, [Source.NONE, Source.STATE, *[Source.NONE] * len(others)])
+    degree = max((_degree(each, sources) for each in body.everywhere()), default=_Degree.LINEAR)
+    if degree == _Degree.LINEAR:
+        return None
+    slots = _level_slots(body, sources)
+
+    def choose(operation: Operation, _: Sources) -> Rule | None:
+        return _noted if slots.intersection(operation.outputs[:1]) else None
+
+    return Levels(Decisions.of(traced, sources, choose), degree == _Degree.POLYNOMIAL)
+
+
+def _degree(operation: Operation, sources: Sources) -> _Degree:
+    varies = [Source.STATE in sources[slot] for slot in operation.inputs]
+    name = operation.name
+    if not any(varies) or operation.bodies or name in _LINEAR or (name == "div" and not varies[1]):
+        return _Degree.LINEAR
+    if name in _PRODUCTS:
+        return _Degree(sum(varies) > 1)
+    is_power = name == "square" or (name == "integer_pow" and operation.params["y"] >= 0)
+    return _Degree.POLYNOMIAL if is_power else _Degree.OTHER
+
+
+def _level_slots(body: Body, sources: Sources) -> set[int]:
+    feeding, denominators, levels = set[int](), set[int](), set[int]()
+    for operation in reversed(list(body.everywhere())):
+        name, first = operation.name, operation.outputs[:1]
+        if not feeding.isdisjoint(operation.outputs):
+            feeding.update(operation.inputs)
+            is_level = name in ("add", "sub") or first[0] in denominators
+            if is_level and Source.STATE in sources[first[0]] and is_real(operation.types[0]):
+                levels.update(first)
+        if name == "div" or (name == "integer_pow" and operation.params["y"] < 0):
+            denominators.add(operation.inputs[-1])
+            feeding.add(operation.inputs[-1])
+        elif name in ("pow", "rsqrt", "exp"):
+            feeding.add(operation.inputs[0])
+    return levels
+
+
+def _noted(operation: Operation, forced: Array, *operands: Array) -> Decided:
+    results = operation.bind(*operands)
+    return Decided(results, forced, results[0])
