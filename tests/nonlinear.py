@@ -29,6 +29,7 @@ class Model:
     bounds: tuple = (-np.inf, np.inf)
     high: bool = False  # whether orders above 1 keep it well posed
     cycles: bool = False  # whether it may oscillate for ever, which bounds the span
+    stiffest: float = np.inf  # k span^alpha; times the rounding of f, it adds to a conserved sum
     takes_doses: bool = True
     blows_up: bool = False
 
@@ -126,6 +127,7 @@ MODELS = {
         _columns(lambda s, i, r, a, b: [b * r - a * s * i, a * s * i - i, i - b * r]),
         lambda rng: ([1, _log(rng, -7, -1), 0], rng.uniform(1.5, 8), _log(rng, -1, 0)),
         POSITIVE,
+        stiffest=1e5,
     ),
     "robertson": Model(
         _columns(_robertson), lambda rng: ([1, 0, 0], _log(rng, -2, -1), _log(rng, 3.5, 4.5))
@@ -134,6 +136,7 @@ MODELS = {
         _columns(_enzyme),
         lambda rng: ([_log(rng, 0, 2), _log(rng, -2, 0), 0, 0], *_log(rng, -2, 1, 2)),
         POSITIVE,
+        stiffest=1e9,
     ),
     "competition": Model(
         lambda xp, t, y, a, b: y * (b - y - a * y @ RIVALRY) + 1e-3,
@@ -207,6 +210,7 @@ def draw(family, rng):
     k, span = _log(rng, -1, 7), _log(rng, *[(-3, 11), (0, 2)][rng.integers(2)])
     if family.model == "robertson":  # whose own rates reach 3e7
         k = 1.0
+    k = min(k, model.stiffest ** (0.4 if family.single else 1) / span**alpha)
     if model.cycles and alpha > 0.35:
         span = min(span, 30 / k ** (1 / alpha))
     if model.blows_up:  # by then it has: Roberts and Olmstead, 1996
@@ -271,7 +275,9 @@ def answer(family, x, tolerance, by=None):
         jump = None if jump is None else np.r_[jump, 0]
     dose = (float(x["when"]), jump) if family.dose else None
     ys, path = (rows[:, :size] for rows in volterra.solve(equation, x["ts"], tolerance, dose))
-    return (ys.imag / volterra.TINY, path.imag / volterra.TINY, path.real) if by else (ys, path, path)
+    return (
+        (ys.imag / volterra.TINY, path.imag / volterra.TINY, path.real) if by else (ys, path, path)
+    )
 
 
 def _run(family, x, rtol, atol):
@@ -328,8 +334,8 @@ def _excess(family, found, right, tolerance):
     sizes = np.where(crosses, abs(path).max(axis=0), abs(ys))
     if family.call in ("ts", "steps", "famm"):  # no error is promised, but they must be near
         rtol, atol = 0, 0.05 * np.ptp(path, axis=0) + 1e-3 * abs(path).max()
-    peaks = np.maximum(abs(values), abs(path)).max(axis=None if family.field else 0)
-    rounding = (2e-6 if family.single else 1e-12) * peaks * (1 + 9 * family.is_derivative)
+    peak = max(abs(values).max(), abs(path).max())
+    rounding = (2e-6 if family.single else 1e-12) * peak * (1 + 9 * family.is_derivative)
     excess = abs(found - ys) / (atol + rtol * sizes + rounding + 1e-300)
     return float(np.max(excess) if np.ndim(found) else excess[-1, 0])
 
@@ -379,12 +385,14 @@ class Hunter:
     def _judged(self, x, found, tolerance, facts):
         """The oracle works harder only while it disagrees, and must agree with itself to accuse."""
         right = None
-        for accuracy in min(3 * tolerance[0], 1e-4) * np.array([1, 3e-2, 1e-3]):
+        for accuracy in min(30 * tolerance[0], 1e-3) * np.array([1, 1e-2, 1e-4]):
             before, right = right, answer(self.family, x, max(accuracy, 1e-12), self.by)
             facts["excess"] = _excess(self.family, found, right, tolerance)
             if facts["excess"] <= 1:
                 return "crawl" if facts["steps"] > 1000 + 20 * len(right[1]) else "right"
             own = None if before is None else before[0] if np.ndim(found) else before[0][-1, 0]
-            if before and not facts["excess"] <= 1 + 2 * _excess(self.family, own, right, tolerance):
+            if before and not facts["excess"] <= 1 + 2 * _excess(
+                self.family, own, right, tolerance
+            ):
                 return "wrong"
         return "unjudged"

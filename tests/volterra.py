@@ -23,7 +23,7 @@ TO_START = TO_POWERS[0]
 POINTS, WEIGHTS = (np.array(roots_legendre(9)) + [[1], [0]]) / 2
 TO_POINTS = WEIGHTS[:, None] * np.vander(POINTS, len(NODES), increasing=True) @ TO_POWERS
 FROM_END = np.linalg.inv(np.vander(NODES - 1, increasing=True))
-MOST_ATTEMPTS = 8000
+MOST_ATTEMPTS = 6000
 
 
 class GaveUp(Exception):
@@ -94,7 +94,7 @@ def _slopes(equation, times, ys):
 
 def _shift(equation, times, ys):
     """What an imaginary part of a parameter adds to those."""
-    return np.imag(equation.f(times, ys.real)) / TINY
+    return np.imag(equation.f(times, ys.real)) / TINY if np.iscomplexobj(equation.y0) else 0
 
 
 def _newton_matrix(equation, local, slopes):
@@ -124,7 +124,9 @@ def _collocate(equation, local, known, times, ys, allowed):
         ys = ys + change
         if np.any((ys.real < equation.bounds[0]) | (ys.real > equation.bounds[1])):
             return None
-        if np.all(_parts(change) <= 0.03 * allowed(ys)):
+        # The derivatives feel an error in the values, so those must be as exact.
+        most = 0.03 * allowed(ys)
+        if np.all(_parts(change) <= most) and (np.isrealobj(ys) or np.all(abs(change) <= most[1])):
             return ys, np.einsum("ijk,jk->ik", local, ys - known), slopes[-1]
     return None
 
@@ -173,7 +175,7 @@ def solve(equation, ts, tolerance, dose=None):
 
             def allowed(ys, share=share, peak=peak):
                 sizes = np.maximum(_parts(ys), 1e-4 * peak * [[1e-4], [1]])
-                return share * sizes + 3e-14 * (peak + _parts(ys))[0] + 1e-40
+                return share * sizes + 3e-13 * (peak + _parts(ys))[0] + 1e-40
 
             times = (t + UNIT * h * NODES)[:, None]
             local, known = inverse / _power(h, equation.alpha), base + past.integral(h)

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Result, Status
+from jfde.support.batching import when
 from jfde.support.inputs import is_traced
+from jfde.tracing.host import on_host
 
 _ADVICE = " (throw=False returns this as a status.)"
 
@@ -35,6 +37,24 @@ def raise_on_failure(result: Result) -> None:
     elif np.any(result.code):
         is_refusal = np.isin(result.code, (Status.INCONSISTENT_START, Status.HIGHER_INDEX)).any()
         raise (ConstraintError if is_refusal else SolveError)(result.message + _ADVICE)
+
+
+def lost_derivative(is_lost: Array, throws: Array | None, t: Array) -> Array:
+    """NaN if a derivative `is_lost`, and else zero; or an exception, if the solve `throws`.
+
+    It is for a loss that shows only in the tangents, when the status has long been returned.
+    """
+    nan = jnp.where(is_lost, jnp.nan, jnp.zeros(()))
+    if throws is None:
+        return nan
+    is_due, t = is_lost & throws, lax.stop_gradient(t)
+    return when(is_due, lambda: on_host(_raise_lost, nan, is_due, t), nan)
+
+
+def _raise_lost(is_due: np.ndarray, t: np.ndarray) -> np.ndarray:
+    time = np.broadcast_to(t, np.broadcast_shapes(t.shape, is_due.shape)).flat[np.argmax(is_due)]
+    result = Result(np.asarray(Status.DERIVATIVE_LOST), time, adaptive=True)  # type: ignore[arg-type]
+    raise SolveError(result.message + " (throw=False returns NaN.)")
 
 
 @jax.jit

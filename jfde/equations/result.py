@@ -139,7 +139,7 @@ _MESSAGES = {
     Status.DERIVATIVE_LOST: (
         "From t = {t} a derivative of the solution is not finite, or cannot be held to the "
         "tolerance. Check f for an infinite slope there, as a root has at zero, or for a switch "
-        "that is only grazed. Else loosen rtol, or fix that input with jax.lax.stop_gradient."
+        "that is only grazed or lies on a checkpoint, or for a very sudden ignition. Else loosen rtol, or fix that input with jax.lax.stop_gradient."
     ),
     Status.INCONSISTENT_START: (
         "y0 breaks a constraint of the singular mass matrix at t = {t}. {remedy}"
@@ -179,6 +179,10 @@ _ADAPTIVE_MESSAGES = _MESSAGES | {
     Status.NEWTON_FAILED: (
         "No step from t = {t} converges, however short. The solution may cease to exist there, or "
         "slide along a discontinuity of f in y. Use a smaller t1, or make f smooth."
+    ),
+    Status.UNRESOLVED: (
+        "From t = {t} the solution keeps changing faster than the shortest step can follow. That "
+        "step is a fixed share of the interval, so use a far smaller t1."
     ),
     **{
         status: _MESSAGES[status].partition(" method=jfde.Radau()")[0]

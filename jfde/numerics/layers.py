@@ -5,9 +5,8 @@ small order no step is short enough to leave only one: h = 1e-20 still has h^0.1
 that belongs to the solution is the one that it reaches as h grows from zero.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +22,18 @@ from jfde.support.precision import roundoff
 # Looking for a leap
 _MOST_ZEROS = 8  # in one call; those inside f come first, and a field shows a layer at any point
 _SHARPNESS = 8.0  # of the bend of F at a zero over that beside it; a square root has 6.1
+_DEEP_SHARPNESS = 2.0  # where F itself is far from its value at the end; a parabola has 1
 
 # Following a layer
 _FIRST_CHANGE = 0.05  # of the state and of Newton's matrix, over the first stage
-_LONGEST_STRIDE = math.log(2)  # in the logarithm of h^alpha
+_FIRST_STRIDE = 1e6  # from theta = 0, in effect
 _SHORTEST_STRIDE = 1e-30  # a solution that needs less has ceased to exist
-_STRIDE_GROWTH = 1.5
-_MOST_GAIN = 1.7  # of a mode over a stage; with those strides, none can pass its pole unseen
+_MOST_GROWTH = 3.5  # of h^alpha over the shift of Newton's matrix, from one stage to the next
 _MOST_DRIFT = 0.25  # of Newton's matrix over a stage, and of a second correction over the first
-_FIRST_TRIES, _MOST_STAGES = 8, 2000
+_FIRST_TRIES, _MOST_STAGES = 8, 4000
+_RATE_RATIO = 8.0
+_RATES = np.r_[1.5 * _RATE_RATIO ** np.arange(10), np.inf][:, None]  # per unit of log t
+_LEAST_ORDER = 0.2  # of the memory; a smaller one would need a far wider range of rates
 
 
 def first_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) -> Array:
@@ -72,7 +74,8 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     stands_out = abs(2 * at_zero - at_near - at_far) > 2 * abs(at_far - at_near) + noise
     heading = jnp.sign(end - start)
     stops = (share < 0.5) & (heading * at_zero <= 0) & (heading * at_far > 0)
-    is_sharp = bends[0] > _SHARPNESS * bends[1] + noise
+    is_deep = abs(at_zero - at_far) > abs(at_far) / 4
+    is_sharp = bends[0] > jnp.where(is_deep, _DEEP_SHARPNESS, _SHARPNESS) * bends[1] + noise
     return jnp.any(is_sharp & (stands_out | stops))
 
 
@@ -114,6 +117,7 @@ class Followed(NamedTuple):
     """How far a layer was followed."""
 
     change: Array
+    speeds: Array  # those of the change, each smoothed at one of the rates of the memory
     position: Array  # the logarithm of h^alpha over its final value, for the largest order
     stride: Array  # in that, to try next
     mode: Array  # the one that grows fastest
@@ -124,28 +128,33 @@ class Followed(NamedTuple):
     def is_complete(self) -> Array:
         return self.has_begun & (self.position == 0)
 
+    @property
+    def goes_on(self) -> Array:
+        """Whether the solution still exists, as far as it was followed."""
+        return self.stride > _SHORTEST_STRIDE
+
 
 def follow(layer: Layer, wanted: Array) -> Followed:
-    """The root that the solution reaches, roughly.
+    """The root that the solution reaches, roughly, by continuation in theta = t^alpha.
 
-    With theta = t^alpha, the equation for a constant F has the same solution as
+    On a logarithmic clock, t^alpha D^alpha x is x itself plus a fading memory of its speed
+    v = dx / d(log theta). So the equation is close to
 
-        s M x + (1 - s) M theta dx/dtheta = theta F(u + x),    s = sin(pi alpha) / (pi alpha),
+        s M x + (1 - s) M (sum of p_j v_j) = theta F(u + x),    s = sin(pi alpha) / (pi alpha),
 
-    and the two are one equation at order 1 and towards order 0. Linearly implicit Euler steps on
-    it are a continuation in theta, which the second term carries past folds, as the memory carries
-    the solution through an ignition. On such continuation see Kelley and Keyes, SIAM J. Numer.
-    Anal. 35 (1998), 508.
+    where each v_j is v smoothed at a rate of its own, and the p_j sum to one. That is exact at
+    order 1 and towards order 0. The memory carries its linearly implicit Euler steps past a fold,
+    as it carries the solution through an ignition.
     """
     layer = layer._replace(alpha=jnp.maximum(layer.alpha, 1e-3))
 
     def unfinished(state: Followed) -> Array:
         limit = jnp.where(state.has_begun, _MOST_STAGES, _FIRST_TRIES)
-        is_hopeful = (state.stages < limit) & (state.stride > _SHORTEST_STRIDE)
-        return wanted & ~state.is_complete & is_hopeful
+        return wanted & ~state.is_complete & (state.stages < limit) & state.goes_on
 
-    zeros, no = jnp.zeros_like(layer.u), jnp.array(False)
-    first = Followed(zeros, _first_position(layer), jnp.inf + zeros[0], zeros, jnp.int32(0), no)
+    zeros, stride = jnp.zeros_like(layer.u), jnp.full((), _FIRST_STRIDE, layer.u.dtype)
+    speeds, position = jnp.zeros((len(_RATES), len(zeros))), _first_position(layer)
+    first = Followed(zeros, speeds, position, stride, zeros, jnp.int32(0), jnp.array(False))
     return lax.while_loop(unfinished, lambda state: _stage(layer, state), first)
 
 
@@ -158,31 +167,47 @@ def _first_position(layer: Layer) -> Array:
 
 
 def _stage(layer: Layer, old: Followed) -> Followed:
+    """The state after one more try at a stride."""
     position = old.position + jnp.where(old.has_begun, old.stride, 0)
-    change, mode, is_safe = _euler_step(layer, old, position)
-    longer = jnp.minimum(_STRIDE_GROWTH * old.stride, jnp.minimum(_LONGEST_STRIDE, -position))
-    taken = Followed(change, position, longer, mode, old.stages + 1, jnp.array(True))
+    paces = layer.alpha / jnp.max(layer.alpha)  # at which each theta moves with the position
+    elastic, shares = jnp.sinc(layer.alpha), _shares(layer.alpha)
+    per_step = -1 / jnp.expm1(-paces * old.stride)  # from a change to a speed
+    uptake = 1 / (1 + layer.alpha / (_RATES * paces * old.stride))
+    kept = (1 - uptake) * old.speeds
+    shift = elastic + (1 - elastic) * per_step * jnp.sum(shares * uptake, axis=0)
+    load = elastic * old.change + (1 - elastic) * jnp.sum(shares * kept, axis=0)
+    step, (gain, mode), is_safe = _euler_step(
+        layer, old, layer.scale * jnp.exp(paces * position) / shift, load / shift
+    )
+    # A mode with the gain 1 / (1 - z) may go only half the way to its pole at z = 1. Both a later
+    # position and a longer stride raise z, so each gets the root of that allowance.
+    growth = jnp.sqrt(1 + 1 / jnp.maximum(2 * (gain - 1), 1 / (_MOST_GROWTH - 1)))
+    stride = jnp.minimum(growth * old.stride, jnp.minimum(jnp.log(growth), -position))
+    speeds = kept + uptake * per_step * step
+    taken = Followed(old.change + step, speeds, position, stride, mode, old.stages, jnp.array(True))
     again = old._replace(
         position=jnp.where(old.has_begun, old.position, 1.5 * old.position - 3),
-        stride=old.stride / 3,
-        stages=old.stages + 1,
+        stride=old.stride / jnp.where(old.has_begun, 3, 1),
     )
-    return select(is_safe, taken, again)
+    return select(is_safe, taken, again)._replace(stages=old.stages + 1)
 
 
-def _euler_step(layer: Layer, old: Followed, position: Array) -> tuple[Array, Array, Array]:
-    """The change up to `position`, the mode that grows fastest, and whether the step is safe."""
-    solver, shares = layer.solver, layer.alpha / jnp.max(layer.alpha)
-    elastic = jnp.sinc(layer.alpha)
-    shift = elastic - (1 - elastic) / jnp.expm1(-shares * old.stride)
-    scale, start = layer.scale * jnp.exp(shares * position) / shift, layer.u + old.change
+def _shares(alpha: Array) -> Array:
+    """The p_j. They fall as the power alpha - 1 of the rate, and the last takes what is left."""
+    left = _RATE_RATIO ** (np.arange(len(_RATES))[:, None] * (jnp.maximum(alpha, _LEAST_ORDER) - 1))
+    return -jnp.diff(left, axis=0, append=0)
+
+
+def _euler_step(layer: Layer, old: Followed, scale: Array, load: Array) -> tuple[Array, Any, Array]:
+    """The root of M (step + load) = scale F; the gain of the mode that grows fastest, with that
+    mode; and whether the step is safe."""
+    mass, start = layer.solver.mass, layer.u + old.change
     of_start = jax.linearize(layer.force, start)[1]
-    solve = solver.inverse(of_start, scale)
+    solve = layer.solver.inverse(of_start, scale)
 
     def correct(step: Array, _: None) -> tuple[Array, Array]:
-        own = times(solver.mass, elastic / shift * old.change + step)
-        correction = solve(scale * layer.rate(start + step) - own)
-        return step + correction, jnp.max(abs(correction))
+        correction = solve(scale * layer.rate(start + step) - times(mass, step + load))
+        return step + correction, abs(correction)
 
     step, sizes = lax.scan(correct, jnp.zeros_like(start), length=2)
     end = start + step
@@ -191,16 +216,14 @@ def _euler_step(layer: Layer, old: Followed, position: Array) -> tuple[Array, Ar
     def measured(is_drift: Array, guess: Array) -> tuple[Array, Array]:
         def source(x: Array) -> Array:
             drift = jnp.nan_to_num(scale * (of_end(x) - of_start(x)), posinf=0, neginf=0)
-            return jnp.where(is_drift, drift, times(solver.mass, x))
+            return jnp.where(is_drift, drift, times(mass, x))
 
         return spectral_radius(lambda x: solve(source(x)), guess)
 
     generic = irregular(start.shape) + 0 * start
     guesses = (np.array([False, True]), jnp.stack([old.mode + generic / 8, generic]))
     (gain, drift), (mode, _) = lax.map(lambda row: measured(*row), guesses)
-    rounding = 64 * roundoff() * jnp.max(abs(layer.u) + abs(old.change))
-    is_safe = (sizes[1] <= _MOST_DRIFT * sizes[0] + rounding) & jnp.all(
-        jnp.isfinite(layer.rate(end))
-    )
-    is_safe &= (gain <= _MOST_GAIN) & (drift <= _MOST_DRIFT)
-    return old.change + step, mode, is_safe & ~layer.is_leapt(start, end)
+    negligible = 1e-4 * abs(end) + 64 * roundoff() * jnp.max(abs(layer.u) + abs(old.change))
+    is_safe = jnp.all(sizes[1] <= _MOST_DRIFT * jnp.max(sizes[0]) + negligible)
+    is_safe &= (drift <= _MOST_DRIFT) & jnp.isfinite(gain + jnp.sum(layer.rate(end)))
+    return step, (gain, mode), is_safe & ~layer.is_leapt(start, end)

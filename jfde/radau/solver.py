@@ -50,6 +50,7 @@ class Solver(eqx.Module):
     monitor: Monitor = eqx.field(static=True)
     runs: Runs | None = None  # to go on from
     scheme: Discretisation | None = eqx.field(static=True, default=None)  # theirs
+    throws: Any = None  # as in `Inputs`
 
     def __call__(
         self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
@@ -68,7 +69,7 @@ class Solver(eqx.Module):
     ) -> Solution:
         limit, intervals = np.int32(min(self.max_steps, 2**30)), intervals * (times.ts is None)
         *fields, (t0, t1, dense), end = _solve(
-            settings, problem, times, intervals, self.tolerance, limit, self.runs
+            settings, problem, times, intervals, self.tolerance, limit, self.runs, self.throws
         )
         ts, ys, result, stats, firings = fields
         return Solution(
@@ -140,6 +141,7 @@ def _solve(
     tolerance: Tolerance,
     max_steps: Any,
     runs: Runs | None,
+    throws: Any,
 ) -> tuple[Any, ...]:
     """The fields of a `Solution`, the last two still in parts."""
     t0, t1, ts = times
@@ -150,7 +152,7 @@ def _solve(
     slack = 4 * roundoff() * (abs(t0) + abs(t1))
     inside = (ts >= t0 - slack) & (ts <= t1 + slack)
     rising = clipped(ts if order is None else ts[order], t0, t1)
-    task = Inputs(problem, t0, t1, rising, tolerance, max_steps, runs)
+    task = Inputs(problem, t0, t1, rising, tolerance, max_steps, runs, throws)
     task = jax.tree.map(jnp.asarray, task)
     refusal, start = _refusal(settings, task, jnp.all(inside))
     task = task._replace(max_steps=max_steps * (refusal == 0))

@@ -171,11 +171,13 @@ def resumed(
     times: Times,
     steps: int | None,
     limits: tuple[int, float, Monitor],
+    throws: Any,
 ) -> Solution:
     """Solve without raising."""
     if times.ts is None and steps is None:
         times = times._replace(ts=times.t1[None])
-    solution = solver_of(point, problem, limits)(problem, times, steps or 0)
+    solver = dataclasses.replace(solver_of(point, problem, limits), throws=throws)
+    solution = solver(problem, times, steps or 0)
     t, y, runs = solution.checkpoint
     return dataclasses.replace(
         solution, checkpoint=dataclasses.replace(point, t=t, y=y, _runs=runs)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import Any, Literal
 
+import numpy as np
 from jax import Array
 
 from jfde.equations.accuracy import checked_tolerance
@@ -106,6 +107,7 @@ def solve(
     max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
     may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
     monitor = Monitor(_BAR.report if progress else None, snapshot.work * may_call_back)
+    limits, throws = (max_steps, max_bytes, monitor), np.bool_(throw) if may_call_back else None
     if isinstance(method, Radau) and is_paper:
         raise ValueError("corrections and engine belong to IMEX and FAMM. Radau takes neither.")
 
@@ -116,12 +118,10 @@ def solve(
             tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
             solution = solve_fixed(asked, steps, tolerance, max_steps, is_default=is_open)
         elif resume is None:
-            solver = Solver(
-                method.check, adaptive_tolerance(rtol, atol), max_steps, max_bytes, monitor
-            )
+            solver = Solver(method.check, adaptive_tolerance(rtol, atol), *limits, throws=throws)
             solution = solver(own, times, steps or DEFAULT_OUTPUTS)
         else:
-            solution = resumed(resume, own, times, steps, (max_steps, max_bytes, monitor))
+            solution = resumed(resume, own, times, steps, limits, throws)
         return dataclasses.replace(solution, method=method)
 
     with interruptible():

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.tracing.branching import Decided, Rule, kink, rule_for
+from jfde.tracing.branching import Decided, Rule, held_kink, kink, rule_for, unlocated
 from jfde.tracing.dependence import Source, Sources, is_real, joint, sources_of
 from jfde.tracing.jaxprs import Opener, opens_all_calls, opens_plain_calls
 from jfde.tracing.listing import Body, Operation
+from jfde.tracing.operations import CONTINUOUS, HOLDABLE
 from jfde.tracing.replay import Slots, run_operations
 from jfde.tracing.traced import Traced, trace
 
@@ -103,24 +104,35 @@ class Unread(NamedTuple):
 
 def decisions_on_time(function: Callable[..., Any], *examples: Any) -> tuple[Decisions, Unread]:
     """Those that depend on the first argument and on no other."""
-    decisions, body, sources = _planned(function, examples, opens_all_calls, _on_time)
-    others = (each for each in body.everywhere() if not _on_time(each, sources) and _may_jump(each))
-    reached = joint(_source(each, sources) for each in others)
-    return decisions, Unread(Source.TIME in reached, Source.STATE in reached)
+    traced, sources = _followed(function, examples, opens_all_calls)
+    others = (each for each in traced.program.body.everywhere() if not _on_time(each, sources))
+    reached = joint(_source(each, sources) for each in others if _may_jump(each, sources))
+    unread = Unread(Source.TIME in reached, Source.STATE in reached)
+    return Decisions.of(traced, sources, _on_time), unread
 
 
 def decisions_on_state(function: Callable[..., Any], *examples: Any) -> Decisions:
     """Those that depend on a later argument, and at which the result may jump."""
-    return _planned(function, examples, opens_plain_calls, _on_state)[0]
+    traced, sources = _followed(function, examples, opens_plain_calls)
+    everywhere = traced.program.body.everywhere()
+    operations = [each for each in everywhere if Source.STATE in _source(each, sources)]
+    if unknown := next(filter(_is_unknown, operations), None):
+        raise TypeError(
+            f"f passes y to {unknown.label}, which is not known to be continuous, so a derivative "
+            "of the solve could miss a jump. Write that part with comparisons and jnp.where, or "
+            "if it is continuous, give it a rule with jax.custom_jvp."
+        )
+    # An equality such as maximum(y, c) == c ends at a kink, so then the kinks are switches too.
+    holds_kinks = any(_tests_flat(each, sources) for each in operations)
+    return Decisions.of(traced, sources, functools.partial(_on_state, holds_kinks))
 
 
-def _planned(
-    function: Callable[..., Any], examples: Sequence[Any], opens: Opener, choose: Chooser
-) -> tuple[Decisions, Body, Sources]:
+def _followed(
+    function: Callable[..., Any], examples: Sequence[Any], opens: Opener
+) -> tuple[Traced, Sources]:
     traced = trace(function, *examples, opens=opens)[0]
     body = traced.program.body
-    sources = sources_of(body, [Source.TIME, *[Source.STATE] * (len(body.inputs) - 1)])
-    return Decisions.of(traced, sources, choose), body, sources
+    return traced, sources_of(body, [Source.TIME, *[Source.STATE] * (len(body.inputs) - 1)])
 
 
 def _source(operation: Operation, sources: Sources) -> Source:
@@ -138,13 +150,36 @@ def _on_time(operation: Operation, sources: Sources) -> Rule | None:
     return rule_for(operation, kinks=True)
 
 
-def _on_state(operation: Operation, sources: Sources) -> Rule | None:
-    return rule_for(operation, kinks=False) if Source.STATE in _source(operation, sources) else None
+def _on_state(holds_kinks: bool, operation: Operation, sources: Sources) -> Rule | None:
+    source = _source(operation, sources)
+    if Source.STATE not in source:
+        return None
+    if holds_kinks and operation.name in HOLDABLE and is_real(operation.given[0]):
+        return held_kink
+    if Source.HIDDEN in source and _tests_flat(operation, sources):
+        return unlocated
+    return rule_for(operation, kinks=False)
 
 
-def _may_jump(operation: Operation) -> bool:
+def _tests_flat(operation: Operation, sources: Sources) -> bool:
+    """Whether it tests for an equality that may hold over a whole range of states."""
+    is_test = operation.name in ("eq", "ne") and len(set(operation.inputs)) == 2  # not for NaN
+    return is_test and is_real(operation.given[0]) and Source.FLAT in _source(operation, sources)
+
+
+def _is_unknown(operation: Operation) -> bool:
+    """Whether it may jump, and neither we nor the user have a rule for it."""
+    if operation.bodies or operation.is_opaque or rule_for(operation, kinks=False):
+        return False
+    if operation.name == "sort":
+        return len(operation.inputs) > 1 and any(map(is_real, operation.given))
+    return operation.name not in CONTINUOUS and any(map(is_real, operation.given + operation.types))
+
+
+def _may_jump(operation: Operation, sources: Sources) -> bool:
     is_hidden = operation.is_opaque and operation.name != "custom_linear_solve"
-    return is_hidden or rule_for(operation, kinks=False) is not None
+    has_rule = rule_for(operation, kinks=False) is not None
+    return is_hidden or has_rule or _is_unknown(operation) or _tests_flat(operation, sources)
 
 
 def _script(body: Body, sources: Sources, choose: Chooser) -> _Script:

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jfde.tracing.listing import Body, Operation
+from jfde.tracing.operations import HOLDABLE, KINKED
 
 _AFFINE = (
     *("add", "sub", "mul", "div", "neg", "rem", "convert_element_type", "copy", "copy_p"),
@@ -23,6 +24,8 @@ class Source(enum.Flag):
     STATE = enum.auto()
     CURVED = enum.auto()  # not affine in the time
     ITERATED = enum.auto()  # carried round a loop, where it may well converge to rounding noise
+    FLAT = enum.auto()  # past a kink on the state, so that it may keep one value for a while
+    HIDDEN = enum.auto()  # likewise, but that kink cannot be located
 
 
 Sources = defaultdict[int, Source]
@@ -58,6 +61,8 @@ def _plain(operation: Operation, given: list[Source], sources: Sources) -> list[
         result &= ~Source.CURVED
     elif varying > (operation.name in _AFFINE):
         result |= Source.CURVED
+    if Source.STATE in result and (operation.name in KINKED or operation.is_opaque):
+        result |= Source.FLAT if operation.name in HOLDABLE else Source.FLAT | Source.HIDDEN
     return [result] * len(operation.outputs)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 _JAX = str(Path(jax.__file__).parent / "_src")
-_LIBRARIES = (_JAX, str(Path(__file__).parents[1] / "_")[:-1])
+_JFDE = str(Path(__file__).parents[1] / "_")[:-1]
+_LIBRARIES = (_JAX, _JFDE)
 _CALLS = ("jit", "remat2", "checkpoint", "closed_call", "core_call", "jfde_kernel")
 RULED = ("custom_jvp_call", "custom_vjp_call")
 FOREIGN = ("pure_callback", "io_callback", "ffi_call", "call_hi_primitive", "unlisted")
@@ -103,6 +104,13 @@ def _source(closed: Any) -> str:
 
 def is_library(closed: Any) -> bool:
     return in_library(_source(closed))
+
+
+def has_our_rule(equation: Any) -> bool:
+    """Whether jfde wrote its derivative rule. One in JAX's files may wrap a user's, and a user's
+    may be put round any library's function."""
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return (getattr(rule, "func_filename", None) or "").startswith(_JFDE)
 
 
 def in_library(filename: str) -> bool:

@@ -18,16 +18,8 @@ from jfde.tracing.decisions import Decisions
 from jfde.tracing.dependence import Source, Sources, is_real, sources_of
 from jfde.tracing.jaxprs import opens_all_calls
 from jfde.tracing.listing import Body, Operation
+from jfde.tracing.operations import BILINEAR, LINEAR
 from jfde.tracing.traced import trace
-
-LINEAR = """
-    add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
-    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum
-    reshape rev scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack
-    bcoo_extract bcoo_todense sharding_constraint reshard device_put optimization_barrier
-"""
-PRODUCTS = "mul dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general"
-_LINEAR, _PRODUCTS = set(LINEAR.split()), set(PRODUCTS.split())
 
 
 class _Degree(enum.IntEnum):
@@ -65,9 +57,9 @@ def levels_of(f: Callable[..., Any], t: Any, u: Any, *others: Any) -> Levels | N
 def _degree(operation: Operation, sources: Sources) -> _Degree:
     varies = [Source.STATE in sources[slot] for slot in operation.inputs]
     name = operation.name
-    if not any(varies) or operation.bodies or name in _LINEAR or (name == "div" and not varies[1]):
+    if not any(varies) or operation.bodies or name in LINEAR or (name == "div" and not varies[1]):
         return _Degree.LINEAR
-    if name in _PRODUCTS:
+    if name in BILINEAR:
         return _Degree(sum(varies) > 1)
     is_power = name == "square" or (name == "integer_pow" and operation.params["y"] >= 0)
     return _Degree.POLYNOMIAL if is_power else _Degree.OTHER

@@ -22,8 +22,8 @@ from jfde.tracing.jaxprs import (
     FOREIGN,
     RULED,
     Opener,
+    has_our_rule,
     in_library,
-    is_library,
     jaxprs_in,
     opens_users_calls,
     parts,
@@ -171,7 +171,7 @@ class _Lister:
         else:
             yield self._identity(params["call_jaxpr"])
             yield parts(params["call_jaxpr"])[0].debug_info.func_src_info
-            if self._rules and not is_library(params["call_jaxpr"]):
+            if self._rules and not has_our_rule(equation):
                 yield _rule_identity(equation)
 
     def _identity(self, value: Any) -> Hashable:

@@ -42,7 +42,10 @@ def compiled(function: _Function, hoisted: bool = False) -> _Function:
             options = compiler.quick_options(largest, hoisted) if outermost else None
             return jax.jit(_of_arrays(function, structure, static), compiler_options=options)
 
-        return _cached((function, structure, static, shapes, outermost), make)(*arrays)
+        program = _cached((function, structure, static, shapes, outermost), make)
+        # Results are padded with NaN and infinity on purpose, and a failure has its own status.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return program(*arrays)
 
     return cast(_Function, call)
 

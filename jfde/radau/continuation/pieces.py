@@ -64,7 +64,7 @@ def end_of_piece(
     fired = is_at(times, t) & (t == task.t1) | (times == t)
     lost = jnp.where(result.code == 0, 0, jnp.nan)
     if times.size:
-        lost += no_slope(jnp.where(fired, times - t, 0))
+        lost += no_slope(jnp.where(fired, times - t, jnp.nan), task.throws, t)
     memory = memory._replace(u=memory.u + lost)
     state = StateMap(task.problem.field.layout, task.problem.terms.width).state(memory.u[-1])
     own = (result.code.astype(jnp.int32), strictness, jnp.sum(fired, dtype=jnp.int32))

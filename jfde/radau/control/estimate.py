@@ -18,6 +18,7 @@ from jfde.radau.scheme.tableau import Tableau, combine, radau_iia
 from jfde.support.precision import roundoff
 
 FEWEST_STEPS = 32  # if f depends on t, which bounds the gap between two samples
+_MARGIN = 8  # over a sample of noise; an estimate near a third of its bound stops steps growing
 _GAIN = 256  # by which rounding errors are enlarged, to measure the response to them
 
 
@@ -29,12 +30,13 @@ class Defects(NamedTuple):
     moments: Array | None  # of f: a fine quadrature less the stages' own; and f itself
     onset: Array | None  # f at the start, less what the stages make of it
     jitter: Array | None  # of lam y + f, when y is rounded
+    scatter: Array | None  # a sample of the rounding error in lam y + f, for each stage
 
     @classmethod
     def of(cls, stages: Stages, increments: Array, times: Callable[[Any], Array]) -> "Defects":
         """`times` maps fractions of the step to times."""
         dynamics, (context, arguments) = stages.dynamics, stages.middle(increments)
-        moments = onset = jitter = None
+        moments = onset = jitter = scatter = None
         if dynamics.force.depends_on_time:
             points, weights = _rule(
                 dynamics.tableau,
@@ -54,10 +56,8 @@ class Defects(NamedTuple):
             )
             onset = jnp.where(jnp.isfinite(onset), onset, 0)
         if len(stages.start) > 1 or dynamics.settings.differentiated:
-            factors = 1 + _GAIN * roundoff() * irregular(stages.start.shape) * np.array([[0], [1]])
-            rates = jax.vmap(lambda k: stages.rate(context, *(k * x for x in arguments)))(factors)
-            jitter = (rates[1] - rates[0]) / _GAIN
-        return cls(stages.start, increments, moments, onset, jitter)
+            jitter, scatter = _rounding(stages, context, arguments)
+        return cls(stages.start, increments, moments, onset, jitter, scatter)
 
     def estimate(
         self, scale: Array, inverse: IterationMatrix, is_late: Array, leniency: Any
@@ -77,14 +77,38 @@ class Defects(NamedTuple):
         )
         return top_coefficient(self.increments) / leniency + missed
 
-    def noise(self, scale: Array, inverse: IterationMatrix) -> Array | None:
-        """The error that no shorter steps could avoid, as in the rate of a large unknown that
-        barely moves."""
+    def noise(self, scale: Array, inverse: IterationMatrix) -> "Noise | None":
         if self.jitter is None:
             return None
         source = scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)
         most = jnp.where(inverse.quality.is_poor, abs(source[-1]), jnp.inf)
-        return jnp.minimum(abs(inverse.response(source)), most)
+        inherited = jnp.minimum(abs(inverse.response(source)), most)
+        if self.scatter is None:
+            return Noise(inherited, inherited)
+        # A jump of f among the samples spoils those on one side only.
+        sizes = jnp.where(jnp.isfinite(self.scatter), abs(self.scatter), 0)
+        half = (len(sizes) - 1) // 2
+        most = 4 * jnp.minimum(jnp.max(sizes[:half], axis=0), jnp.max(sizes[-half:], axis=0))
+        source = scale * jnp.where(sizes <= most, self.scatter, 0)
+        return Noise(inherited, inherited + _MARGIN * jnp.max(abs(inverse(source)), axis=0))
+
+
+class Noise(NamedTuple):
+    """The error in each unknown that rounding causes, and shorter steps would not cure."""
+
+    inherited: Array  # from the rounding of y, as in the rate of a large unknown that barely moves
+    total: Array  # with that of f, which adds up in a conserved sum and in the slope of a stiff y
+
+
+def _rounding(
+    stages: Stages, context: tuple[Array, ...], arguments: tuple[Array, ...]
+) -> tuple[Array, Array | None]:
+    """The `jitter`, and unless f is dear the `scatter`. Over so short a line, second differences
+    are nothing but rounding (More and Wild, SIAM J. Sci. Comput. 33 (2011), 1292)."""
+    count = 2 + stages.dynamics.tableau.stages * stages.dynamics.solver.is_dense
+    line = np.linspace(0, _GAIN * roundoff(), count)[:, None] * irregular(stages.start.shape)
+    rates = jax.vmap(lambda k: stages.rate(context, *(x + k * x for x in arguments)))(line)
+    return (rates[-1] - rates[0]) / _GAIN, jnp.diff(rates, 2, axis=0) if count > 2 else None
 
 
 @functools.cache

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jfde.equations.raising import lost_derivative
 from jfde.linalg import matrices
-from jfde.numerics.perturbation import nan_unless_zero
 from jfde.radau.discontinuities.branches import Locked, margin_noise
 from jfde.radau.discontinuities.stops import margin
 from jfde.radau.scheme import history
@@ -58,12 +58,21 @@ def change_of(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def no_slope(gaps: Array) -> Array:
-    """Zero. A stop that moves against the checkpoint on which it lies leaves no derivative."""
+def no_slope(gaps: Array, throws: Array | None, t: Array) -> Array:
+    """Zero. A stop that moves against the checkpoint on which it lies leaves no derivative.
+    `gaps` holds the distance of each such stop from it, and NaN for the others."""
     return jnp.zeros(())
 
 
-no_slope.defjvp(lambda gaps, changes: (jnp.zeros(()), jnp.sum(nan_unless_zero(changes[0]))))
+@no_slope.defjvp
+def _no_slope_jvp(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+    gaps, throws, t = lax.stop_gradient(primals)
+
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(x != 0, lost_derivative(jnp.any(abs(x) > 0), throws, t) + jnp.nan, 0)
+
+    spoilt = lax.custom_linear_solve(lambda x: x, changes[0], spoil, spoil)
+    return jnp.zeros(()), jnp.sum(jnp.where(jnp.isnan(gaps), 0, spoilt))
 
 
 def impulse_of_switches(
@@ -107,7 +116,9 @@ def lost_at_checkpoint(
     """Zero, with no derivative if a branch ends here: the next piece has no seam to tell it so."""
     margins, speeds, noise = _approach(dynamics, seam, past, t, u)
     ends = (abs(lax.stop_gradient(margins)) <= noise) & (speeds != 0)
-    return no_slope(jnp.where(ends, jnp.stack([margins, 0 * speeds + t - dynamics.t1]), 0))
+    return no_slope(
+        jnp.where(ends, jnp.stack([margins, 0 * speeds + t - dynamics.t1]), jnp.nan), None, t
+    )
 
 
 def _approach(
@@ -134,7 +145,9 @@ def _of_crossings(
     rate: Partial, before: Array, after: Array, margins: Array, speeds: Array, noise: Array
 ) -> Array:
     """A decision that flips far from its threshold only follows another, or a jump of the state."""
-    crosses = (before != after) & ~(abs(lax.stop_gradient(margins)) > noise) & (speeds != 0)
+    crosses = (before != after) & ~(abs(lax.stop_gradient(margins)) > noise)
+    crosses &= (speeds != 0) | jnp.isnan(margins)
+    speeds = jnp.where(jnp.isnan(margins), 1, speeds)
     lateness = -jnp.where(crosses, margins, 0) / jnp.where(crosses, speeds, 1)
     lateness *= jnp.where(crosses & jnp.isnan(margins), jnp.nan, 1)  # unknown, so no derivative
     return _impulse(rate, *(jnp.where(crosses, x, jnp.nan) for x in (before, after)), lateness)

@@ -90,8 +90,8 @@ def _turn(
     new, step = _correction(stages, old._replace(renews=old.renews & is_live(old)), x, residual)
     size = jnp.max(abs(step) / allowed(x + step))
     rate = size / old.size
-    # The errors still to come form a geometric series.
-    converged = size * jnp.where(old.turns > 0, jnp.minimum(2 * rate, 1), 1) <= 1
+    # The errors still to come form a geometric series. After an overshoot its rate is an illusion.
+    converged = size * jnp.where(old.turns > 0, jnp.clip(2 * rate, 1e-3, 1), 1) <= 1
     finite = jnp.all(jnp.isfinite(residual))
     overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
     overshot &= ~_has_given_up(new.quality, size, finite)
@@ -199,6 +199,8 @@ def solve_linear(
         sizes = jnp.max(abs(x), axis=0)
         size = jnp.max(abs(step) / (sizes + floor * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
         at_rounding = (size > before / 2) & (size < roundoff() ** 0.6)
+        # In a conserved sum the rounding of a stiff f adds up to far more.
+        at_rounding |= (size >= before) & (size < roundoff() ** 0.25) & inverse.solver.is_dense
         is_slow |= (count > 1) & (size > _SLOW * before)
         return x, size, jnp.where(at_rounding, _MOST_ITERATIONS, count + 1), is_slow
 
@@ -206,5 +208,6 @@ def solve_linear(
         return (state[1] > accuracy) & (state[2] < _MOST_ITERATIONS // 2)
 
     start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0), inverse.quality.is_poor)
-    x, size, *_ = lax.while_loop(unfinished, improve, start)
-    return jnp.where(size <= jnp.maximum(accuracy, max(roundoff() ** 0.6, tolerable)), x, jnp.nan)
+    x, size, count, _ = lax.while_loop(unfinished, improve, start)
+    is_solved = size <= jnp.maximum(accuracy, max(roundoff() ** 0.6, tolerable))
+    return jnp.where(is_solved | (count == _MOST_ITERATIONS), x, jnp.nan)

@@ -15,7 +15,7 @@ from jfde.radau.stepping.driver import repeat_while
 from jfde.radau.stepping.initial import initial_state
 from jfde.radau.stepping.state import RUNNING, LoopState, PassChoice
 from jfde.radau.stepping.step import step
-from jfde.support.batching import any_member
+from jfde.support.batching import any_member, select
 from jfde.support.precision import roundoff, strongly_typed
 
 _FIRST, _CAREFUL = 3.0, 1.0  # the strictness of the first pass; the latter if it must suffice
@@ -116,7 +116,7 @@ def checked_passes(dynamics: Dynamics) -> tuple[Values, PassReport]:
 
 
 def or_lost(
-    dynamics: Dynamics, values: Values, report: PassReport, lost: Array, of_values: Array
+    dynamics: Dynamics, values: Values, report: PassReport, lost: Array, of_values: Array | bool
 ) -> tuple[Values, PassReport]:
     """Fail from the time `lost` on, unless that is infinite."""
     is_lost = (report.code == 0) & jnp.isfinite(lost)
@@ -161,6 +161,9 @@ def _compared(
     report = report._replace(estimate=jnp.where(both, found.gap, jnp.inf))
     lost = jnp.where(both, found.time, dynamics.t0)
     excesses, of_values = jnp.append(old.excesses[1], excess), found.of_values | ~both
-    return _Refinement(
+    new = _Refinement(
         values, report, following, old.passes + 1, unfinished, excesses, lost, of_values
     )
+    # If two passes have disagreed and a third is too strict for Newton's method, that gap stands.
+    is_too_strict = (report.code == Status.NEWTON_FAILED) & jnp.isfinite(old.excesses[1])
+    return select(is_too_strict, old._replace(unfinished=unfinished), new)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfde.radau.control.tangents import tangent_of, worst
 from jfde.radau.passes.agreement import disagreement
 from jfde.radau.passes.loop import LOOSEST, TIGHTENING, PassReport, one_pass, or_lost, strictest
 from jfde.radau.passes.outputs import Values
@@ -49,7 +50,7 @@ def paired_passes(dynamics: Dynamics) -> tuple[Values, PassReport, Memory, tuple
     if not fixed.settings.check:
         values, report, state = one_pass(dynamics, PassChoice(strictness, jnp.int32(0)), yes)
         memory, notes = jax.tree.map(lambda x: x[None], left_by(dynamics, state))
-        return values, report, memory, (notes, strictness)
+        return *_or_no_slope(fixed, values, report, memory), memory, (notes, strictness)
 
     def again(old: _BothRuns) -> _BothRuns:
         number = old.passes % 2
@@ -71,7 +72,18 @@ def paired_passes(dynamics: Dynamics) -> tuple[Values, PassReport, Memory, tuple
     )
     end = lax.while_loop(lambda pair: pair.unfinished, again, start)
     values, report = or_lost(fixed, end.values, end.report, end.lost, end.of_values)
+    values, report = _or_no_slope(fixed, values, report, end.left[0])
     return values, report, end.left[0], (end.left[1], _next_strictness(fixed, end))
+
+
+def _or_no_slope(
+    dynamics: Dynamics, values: Values, report: PassReport, memory: Memory
+) -> tuple[Values, PassReport]:
+    """Fail at the checkpoint if it has no derivative, as where a switch on y lies on it."""
+    if not dynamics.settings.differentiated:
+        return values, report
+    is_lost = jnp.isinf(worst(jnp.max(abs(tangent_of(memory.u)))))
+    return or_lost(dynamics, values, report, jnp.where(is_lost, dynamics.t1, jnp.inf), False)
 
 
 def _judged(dynamics: Dynamics, old: _BothRuns, new: _BothRuns) -> dict[str, object]:

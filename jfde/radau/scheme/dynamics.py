@@ -42,6 +42,7 @@ class Inputs(NamedTuple):
     tolerance: Tolerance
     max_steps: Array
     runs: Runs | None = None  # to go on from
+    throws: Any = None  # whether a lost derivative raises; None where the host cannot be called
 
 
 class StateMap(eqx.Module):

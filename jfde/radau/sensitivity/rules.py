@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jfde.equations.raising import lost_derivative
 from jfde.equations.result import Status
 from jfde.equations.system import check_differentiable
 from jfde.linalg.vectors import irregular
@@ -213,7 +214,8 @@ def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
         if inputs.runs is not None:
             # The probes have checked this piece. Two runs' tangents also differ by what they bring.
             fails &= (report.code != Status.DERIVATIVE_LOST) | jnp.isinf(report.last.estimate)
-        return jax.tree.map(lambda x: jnp.where(fails, jnp.nan, size * x[0]), tangents)
+        lost = lost_derivative(fails, _throws(known[0], changes), known[0].t0)
+        return jax.tree.map(lambda x: size * x[0] + lost, tangents)
 
     def backward(known: Any, weights: Answer) -> Inputs:
         inputs, choice, ys, probes = known
@@ -222,11 +224,23 @@ def _by_adjoint(settings: Settings, inputs: Inputs, like: Inputs) -> Linearised:
         stirs = _probes(inputs, is_moving)
         gradient = pull_back(build, (moving, stirs), choice, weights)
         holds = _agrees(inputs, ys, (gradient, stirs), (weights, probes))
-        return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), gradient)
+        lost = lost_derivative(~holds, _throws(inputs, weights), inputs.t0)
+        return jax.tree.map(lambda x: x + lost.astype(x.dtype), gradient)
 
     answer, probes, report = in_directions(probed, inputs, _probes(inputs, is_moving))
+    if inputs.throws is not None:  # a failure that is known already raises with its own cause
+        inputs = inputs._replace(throws=inputs.throws & (report.code == 0))
     known = (inputs, *lax.stop_gradient((report.last.choice, answer[0], probes)))
     return answer, report, lambda changes: linear_map(forward, backward, known, changes, answer)
+
+
+def _throws(inputs: Inputs, given: Any) -> Array | None:
+    """NaN that is `given` to a derivative is no fault of the solve."""
+    if inputs.throws is None:
+        return None
+    return inputs.throws & jnp.all(
+        jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(given)])
+    )
 
 
 def _agrees(

@@ -30,8 +30,9 @@ class StepResult(NamedTuple):
 def decide(dynamics: Dynamics, state: LoopState, tried: Attempt) -> StepResult:
     extent, errors = tried.extent, tried.errors
     error = jnp.maximum(jnp.maximum(errors.values, errors.tangents), errors.perturbation)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)  # as on the verge of overflow
     sound = tried.converged & tried.in_range & tried.remembered & (extent.h <= tried.longest)
-    passes = (error <= 1) | (extent.is_shortest & jnp.isfinite(errors.tangents))
+    passes = (error <= 1) | (extent.is_shortest & jnp.isfinite(errors.values + errors.tangents))
     accepted = state.is_running & (extent.is_empty | (sound & passes))
     advances = accepted & ~extent.is_empty
     cut, switches = _cut(dynamics, state, tried)

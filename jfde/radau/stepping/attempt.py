@@ -11,8 +11,9 @@ from jfde.equations.operators import shares_orders
 from jfde.equations.result import Status
 from jfde.linalg import matrices
 from jfde.linalg.solver import Factored
+from jfde.numerics.layers import Followed
 from jfde.radau.control.error_norm import ErrorNorm, top_coefficient
-from jfde.radau.control.estimate import Defects
+from jfde.radau.control.estimate import Defects, Noise
 from jfde.radau.control.tangents import tangent_of
 from jfde.radau.discontinuities import saltation, stops
 from jfde.radau.discontinuities.branches import Locked
@@ -54,7 +55,7 @@ class Attempt(NamedTuple):
     remembered: Array  # whether the delayed values were
     errors: Errors
     estimate: Array  # in units of y
-    noises: tuple[Array | None, Array | None]  # in the values, and in the tangents
+    noises: tuple[Noise | None, Noise | None]  # in the values, and in the tangents
     perturbed: Array | None  # the increments of the perturbation
     longest: Array  # the step that would resolve every growing mode
     too_tight: Array
@@ -87,7 +88,7 @@ def attempt(dynamics: Dynamics, state: LoopState, tangent_error: Array | None) -
         defects = Defects.of(fixed, solved, times)
         of_tangents = (jnp.zeros(()) if tangent_error is None else tangent_error), None
     estimate, noise = trial.measured(lax.stop_gradient(defects))
-    excess = jnp.max(estimate / (norm.allowed(solved) + (0 if noise is None else noise)))
+    excess = jnp.max(estimate / (norm.allowed(solved) + (0 if noise is None else noise.total)))
     of_perturbation, perturbed = trial.of_perturbation(
         *lax.stop_gradient((table, times(dynamics.tableau.nodes)))
     )
@@ -213,9 +214,7 @@ def _own_root(
 
     def leap() -> tuple[Array, Array, Array]:
         layer = roots.across_layer(stages, t, is_leaping)
-        has_grown = jnp.max(abs(layer.change)) > 10 * jnp.max(abs(stages.start))
-        ending = jnp.where(has_grown, Status.BLOW_UP, Status.NEWTON_FAILED)
-        ending = jnp.where(layer.has_begun & ~layer.is_complete, ending, 0)
+        ending = jnp.where(layer.has_begun & ~layer.is_complete, _ending(stages, layer), 0)
         return jnp.where(layer.is_complete, layer.change, 0), layer.has_begun, ending
 
     known, is_checked, ending = when(is_leaping, leap, (known, jnp.array(True), none))
@@ -227,6 +226,14 @@ def _own_root(
     is_rough = root.converged & ((controller.offset == 0) | (is_rough & (weight < 0.1)))
     strays = roots.strays(stages, root.inverse, (known, root.increments), t, is_rough)
     return root._replace(converged=root.converged & (ending == 0) & ~(strays & is_checked)), ending
+
+
+def _ending(stages: Stages, layer: Followed) -> Array:
+    """Why a layer could not be followed to its end."""
+    has_grown = jnp.max(abs(layer.change)) > 10 * jnp.max(abs(stages.start))
+    goes_on = layer.goes_on & (not stages.dynamics.unread.state)  # else it slides along a jump
+    ending = jnp.where(goes_on, Status.UNRESOLVED, Status.NEWTON_FAILED)
+    return jnp.where(has_grown & ~goes_on, Status.BLOW_UP, ending)
 
 
 def _solved(
@@ -241,6 +248,7 @@ def _solved(
     # next such step follows at once, the solution slides along that jump.
     has_lasted = controller.offset > roundoff() ** 0.5 * stages.dynamics.span
     slack = jnp.where(extent.is_shortest & has_lasted, 64 * roundoff() * norm.peak, 0)
+    slack += controller.noise / 4
     if not stages.dynamics.solver.is_dense:
         # An inexact matrix leaves errors even in a linear equation, which a seed below atol feels.
         size = jnp.max(abs(stages.start))

@@ -62,7 +62,20 @@ def next_controller(
             result.forced | result.switches, jnp.where(lasted, 1, old.stalls + 1), old.stalls
         ),
         is_leaping=result.leaps | (old.is_leaping & ~result.advances),
+        noise=_noise(dynamics, old, tried, result),
         tangent_error=tried.errors.tangents,
+    )
+
+
+def _noise(dynamics: Dynamics, old: Controller, tried: Attempt, result: StepResult) -> Array:
+    """After a restart the steps are of another size altogether."""
+    if tried.noises[0] is None or not dynamics.solver.is_dense:
+        return old.noise
+    noise = tried.noises[0].total
+    return jnp.where(
+        jnp.isfinite(noise) & tried.converged & ~result.restarts,
+        noise,
+        old.noise * ~result.restarts,
     )
 
 

@@ -73,6 +73,7 @@ def _at_origin(dynamics: Dynamics, choice: PassChoice) -> LoopState:
     code, h, power = _first_step(fixed, choice.strictness)
     zero, none, no = jnp.zeros(()), jnp.int32(0), jnp.array(False)
     guess = jnp.zeros((fixed.tableau.stages, len(fixed.u0)))
+    noise = jnp.zeros_like(fixed.u0) if fixed.solver.is_dense else zero
     # The stop at t0 takes a turn of the loop, which only events, echoes and slopes there need.
     visits_t0 = fixed.has_events or fixed.delays is not None or settings.differentiated
     pending = jnp.sum(
@@ -83,7 +84,7 @@ def _at_origin(dynamics: Dynamics, choice: PassChoice) -> LoopState:
     is_guarded = settings.check and not growth.sees_all(dynamics)
     return LoopState(
         _initial_path(dynamics),
-        Controller(zero, h, guess, zero, h, reach, power, none, none, no, zero),
+        Controller(zero, h, guess, zero, h, reach, power, none, none, no, noise, zero),
         Statistics(code.astype(jnp.int32), none, none, pending, none, none, zero, fixed.t0, no),
         Magnitudes.start(fixed.state_map, fixed.u0),
         Magnitudes.start(fixed.state_map, 0 * fixed.u0) if settings.differentiated else None,

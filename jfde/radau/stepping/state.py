@@ -46,6 +46,7 @@ class Controller(NamedTuple):
     rejections: Array  # in a row
     stalls: Array  # restarts in a row that brought no progress
     is_leaping: Array  # whether the next step is to leap a layer that no step can resolve
+    noise: Array  # that rounding left in the last attempt, and so will in the next
     tangent_error: Array  # the error of the tangents in the last attempt
 
 

@@ -7,6 +7,7 @@ from jfde.equations.result import Status
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
 from jfde.radau.stepping.acceptance import StepResult
 from jfde.radau.stepping.attempt import Attempt
+from jfde.radau.stepping.initial import negligible_share
 from jfde.radau.stepping.state import RUNNING, LoopState, Statistics
 from jfde.support.precision import roundoff
 
@@ -53,10 +54,8 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
     stats, elapsed = state.stats, state.time - dynamics.origin
     stuck = tried.extent.is_shortest & ~(result.accepted | result.leaps)
     stuck |= (state.controller.stalls > _MOST_STALLS) | (tried.ending != 0)
-    # A crawl is not worth following up to max_steps.
-    crawls = (stats.attempts % _WINDOW == _WINDOW - 1) & (
-        state.time - stats.milestone < 1e-5 * elapsed
-    )
+    is_due = stats.attempts % _WINDOW == _WINDOW - 1
+    crawls = is_due & (state.time - stats.milestone < 1e-5 * elapsed)
     piles_up = state.spacing.piles_up(len(dynamics.watched)) | (
         stats.firings > dynamics.settings.firings
     )
@@ -66,6 +65,9 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
         tried.extent.h < jnp.minimum(state.controller.offset, 0.05 * dynamics.span)
     )
     is_lost = jnp.isinf(tried.errors.tangents) & tried.converged & ~result.accepted
+    is_lost = is_lost & ((state.controller.rejections > 6) | stuck) | _leaps_late(
+        dynamics, state, result
+    )
     is_lean = dynamics.settings.scheme.is_lean
     causes = {
         Status.INVALID_INPUT: ~tried.in_range & ~tried.extent.is_empty,
@@ -73,18 +75,39 @@ def _failure(dynamics: Dynamics, state: LoopState, tried: Attempt, result: StepR
         Status.OUTPUT_TOO_EARLY: _is_too_early(dynamics, state) if is_lean else False,
         Status.DELAY_TOO_LONG: ~tried.remembered & ~tried.extent.is_empty,
         Status.EVENTS_PILE_UP: piles_up if dynamics.watched else False,
-        Status.DERIVATIVE_LOST: is_lost & ((state.controller.rejections > 6) | stuck),
+        Status.DERIVATIVE_LOST: is_lost,
         Status.TOO_STIFF: tried.too_stiff & (is_held_back | stuck),
+        Status.UNRESOLVED: tried.ending == Status.UNRESOLVED,
         Status.BLOW_UP: (stuck & _is_growing(state, tried, elapsed))
         | (tried.ending == Status.BLOW_UP),
         Status.F_NOT_FINITE: stuck & ~tried.finite,
         Status.NEWTON_FAILED: stuck | (crawls & dynamics.unread.state),  # it slides along a jump
-        Status.TOO_MANY_STEPS: (stats.attempts >= dynamics.max_steps) | crawls,
+        Status.TOO_MANY_STEPS: (stats.attempts >= dynamics.max_steps)
+        | crawls
+        | (is_due & _is_hopeless(dynamics, state)),
     }
     code = jnp.int32(RUNNING)
     for status, holds in reversed(causes.items()):
         code = jnp.where(holds, jnp.int32(status), code)
     return code
+
+
+def _leaps_late(dynamics: Dynamics, state: LoopState, result: StepResult) -> Array | bool:
+    """Whether a derivative would lose the shift of an ignition that is too sharp for any step."""
+    if not dynamics.settings.differentiated:
+        return False
+    offset, reach = state.controller.offset, state.controller.reach
+    return result.leaps & (offset > 1e-3 * negligible_share(dynamics, state.strictness) * reach)
+
+
+def _is_hopeless(dynamics: Dynamics, state: LoopState) -> Array:
+    """Whether the pace of the last window would take far more than `max_steps`. A transient gets
+    some seconds' worth of steps first, and more if `max_steps` is raised."""
+    stats, most = state.stats, dynamics.max_steps.astype(float)
+    patience = jnp.maximum(most / 16 / len(dynamics.u0) ** 0.5, 64 * len(dynamics.stops))
+    pace = (state.time - stats.milestone) / _WINDOW
+    is_steady = pace * stats.attempts < 2 * (state.time - dynamics.t0)
+    return (stats.attempts > patience) & is_steady & (dynamics.t1 - state.time > 4 * most * pace)
 
 
 def _is_too_early(dynamics: Dynamics, state: LoopState) -> Array:

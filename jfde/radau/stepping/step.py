@@ -46,7 +46,8 @@ def step(
     if state.tangent_magnitudes is not None and tangent_error is None:
         start, end = tangent_of((state.path.u, path.u))
         length, old = lax.stop_gradient(polynomial.length), state.tangent_magnitudes
-        new = old.after(dynamics.state_map, start, end, length, tried.noises[1])
+        assert tried.noises[1] is not None
+        new = old.after(dynamics.state_map, start, end, length, tried.noises[1].inherited)
         rest = rest._replace(tangent_magnitudes=select(result.accepted, new, old))
     ends = result.end + jnp.append(_of_those_fired(cut.lateness, cut.fired), 0)
     settled = state.controller.offset >= 0.1 * state.controller.reach
@@ -103,7 +104,11 @@ def _controlled(
     cut = result.cut
     spacing = select(jnp.any(cut.fired), old.spacing.after(result.end), old.spacing)
     seen = old.magnitudes.after(
-        dynamics.state_map, old.path.u, u, cut.polynomial.length, tried.noises[0]
+        dynamics.state_map,
+        old.path.u,
+        u,
+        cut.polynomial.length,
+        tried.noises[0] and tried.noises[0].inherited,
     )
     seen, armed = select(result.accepted, (seen, cut.armed), (old.magnitudes, old.armed))
     ends = ends_the_solve(dynamics, result.kind, cut.fired)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jfde.radau.control import growth
 from jfde.radau.control.error_norm import step_sizes
-from jfde.radau.control.estimate import Defects
+from jfde.radau.control.estimate import Defects, Noise
 from jfde.radau.control.tangents import allowed_in_tangents, worst
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
@@ -29,14 +29,14 @@ class Trial(NamedTuple):
     weight: Array  # of its error
     leniency: Array | float
 
-    def measured(self, defects: Defects) -> tuple[Array, Array | None]:
+    def measured(self, defects: Defects) -> tuple[Array, Noise | None]:
         """The estimate of the error, and the noise in it."""
         scale, inverse = self.stages.scale, self.inverse
         return defects.estimate(scale, inverse, self.elapsed > 0, self.leniency), defects.noise(
             scale, inverse
         )
 
-    def of_tangents(self, defects: Defects) -> tuple[Array, Array | None]:
+    def of_tangents(self, defects: Defects) -> tuple[Array, Noise | None]:
         """The error in the worst direction, and the noise in each."""
         (estimate, noise), state, dynamics = (
             self.measured(defects),
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
         tolerated, rounding = allowed_in_tangents(
             dynamics, sizes, state.tangent_magnitudes, state.magnitudes, self.elapsed + self.h
         )
-        allowed = _TANGENT_SHARE * state.strictness * tolerated + rounding + noise
+        allowed = _TANGENT_SHARE * state.strictness * tolerated + rounding + noise.total
         return self.weight * worst(jnp.max(estimate / allowed)), noise
 
     def of_perturbation(self, table: Array, times: Array) -> tuple[Array, Array | None]:
