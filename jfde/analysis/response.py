@@ -8,7 +8,7 @@ from jax import lax
 
 from jfde.analysis.laplace import Ratio, convolved, find_circles, inverse
 from jfde.analysis.poles import Circles, NotInvertibleError
-from jfde.analysis.powers import library
+from jfde.analysis.powers import Powers, library
 from jfde.equations.signal import covers
 from jfde.support import inputs
 
@@ -24,18 +24,43 @@ def step_response(law: Ratio, ts: Any) -> Any:
 
 def _step(law: Ratio, circles: Circles, ts: Any, longest: Any) -> Any:
     xp = library(law, circles, ts, longest)
-    (above, high), (below, low) = (part.extreme(1) for part in law)
-    excess = xp.where(above == 0, -1, high - low)
+    excess = _growth(law)[0]
     if not inputs.is_traced(excess) and excess > 1 + 1e-12:
         raise NotInvertibleError(
             f"The law grows like s^{excess:g}, so its response holds derivatives of impulses and "
             "is no function of time. Use its reciprocal, or add a term to its denominator."
         )
-    later = inverse(law.over_s(), circles, xp.where(ts > 0, ts, longest))
-    unbounded = xp.where(above * below > 0, np.inf, -np.inf)
-    start = xp.where(excess > 1e-12, unbounded, xp.where(excess < -1e-12, 0, above / below))
+    times, proper = xp.where(ts > 0, ts, longest), _without_impulse(law)
+    later = inverse(proper.over_s(), circles, times)
+    if inputs.is_traced([part.orders for part in law]):  # next to order 1 there is no impulse
+        later = _with_slope_of(inverse(law.over_s(), circles, times), later)
+    left, ratio = _growth(proper)
+    unbounded = xp.where(ratio > 0, np.inf, -np.inf)
+    start = xp.where(left > 1e-12, unbounded, xp.where(left < -1e-12, 0, ratio))
     values = xp.where(ts > 0, later, xp.where(ts == 0, start, 0))
     return values + xp.where((excess > 1 + 1e-12) | xp.isnan(ts), np.nan, 0)
+
+
+def _growth(law: Ratio) -> tuple[Any, Any]:
+    """The power of s that the law grows like, and its factor."""
+    (above, high), (below, low) = (part.extreme(1) for part in law)
+    return library(law).where(above == 0, -1, high - low), above / below
+
+
+def _without_impulse(law: Ratio) -> Ratio:
+    """Less any term c s, which would drown the rest of an early response in its rounding."""
+    xp, (excess, factor), (above, below) = library(law), _growth(law), law
+    has_impulse = abs(excess - 1) <= 1e-12
+    if not inputs.is_traced(has_impulse) and not has_impulse:
+        return law
+    impulse = Powers(xp.where(has_impulse, -factor, 0) * below.coefficients, below.orders + 1)
+    rest, top = above.plus(impulse), below.extreme(1)[1] + 1
+    cancels = has_impulse & (rest.orders >= top - 1e-12)
+    return Ratio(rest._replace(coefficients=xp.where(cancels, 0, rest.coefficients)), below)
+
+
+def _with_slope_of(rough: Any, value: Any) -> Any:
+    return lax.stop_gradient(value) + (rough - lax.stop_gradient(rough))
 
 
 class Drive:

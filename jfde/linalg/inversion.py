@@ -1,4 +1,4 @@
-"""Inverting batches of matrices without a batched LAPACK call.
+"""The inverses and the eigenvalues of batches of matrices, without a batched LAPACK call.
 
 Such a call waits on XLA's thread pool from inside it (jaxlib 0.10), so two at once can deadlock a
 machine with few cores.
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.linalg.vectors import summed
+from jfde.support.precision import roundoff
 from jfde.tracing.context import standard_arithmetic
 
 _ELIMINATION_SIZE = 16  # larger matrices go to LAPACK one at a time
@@ -64,3 +65,29 @@ def _gauss_jordan(matrix: Array) -> Array:
 
     augmented = jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)])
     return lax.fori_loop(0, n, eliminate, augmented)[:, n:]
+
+
+@jax.custom_batching.sequential_vmap
+def eigenvalues(matrix: Array) -> Array:
+    """On any platform. JAX's own routine cannot be exported for an accelerator."""
+    return lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=eigenvalues_by_qr)
+
+
+@standard_arithmetic()
+def eigenvalues_by_qr(matrix: Array) -> Array:
+    """The QR algorithm with Rayleigh's shifts, which splits them off from the last row up."""
+    n, index = len(matrix), jnp.arange(len(matrix))
+    negligible = roundoff() * jnp.max(abs(matrix))
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, last, sweeps = state
+        is_open = (index[:, None] <= last) & (index <= last)
+        coupling = jnp.max(jnp.where(index < last, abs(a[last]), 0))
+        # The imaginary nudge gets a real matrix off the real axis, where it could stall.
+        shift = (a[last, last] + 0.1j * coupling) * jnp.eye(n)
+        q, r = jnp.linalg.qr(jnp.where(is_open, a - shift, jnp.eye(n)))
+        splits = coupling <= negligible
+        return jnp.where(is_open & ~splits, r @ q + shift, a), last - splits, sweeps + 1
+
+    start = (matrix + 0j, jnp.int32(n - 1), jnp.int32(0))
+    return jnp.diagonal(lax.while_loop(lambda s: (s[1] > 0) & (s[2] < 60 * n), sweep, start)[0])

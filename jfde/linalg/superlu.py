@@ -47,6 +47,7 @@ class _Factors:
             return
 
 
+@np.errstate(all="ignore")  # an iteration that has diverged brings NaN, and is told so by NaN
 def _factored(held: list[Any], shift: Any, scale: Any, mass: Any, jacobian: Any) -> None:
     from scipy.sparse.linalg import splu
 
@@ -58,8 +59,12 @@ def _factored(held: list[Any], shift: Any, scale: Any, mass: Any, jacobian: Any)
         weights = (1 / sizes).astype(matrix.real.dtype)
         try:
             held += [splu(_rows_times(weights, matrix), **_options(matrix)), weights, matrix.dtype]
-        except RuntimeError:  # it is singular
-            return
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" not in str(error):  # SuperLU has several ways to say that malloc failed
+                raise MemoryError(
+                    f"Out of memory while factoring a sparse matrix of {matrix.shape[0]:,} rows. "
+                    "Use fewer unknowns, or pass Radau(precondition=...), which needs no factors."
+                ) from error
 
 
 def _rows_times(factors: np.ndarray, matrix: Any) -> Any:
@@ -80,6 +85,7 @@ def _options(matrix: Any) -> dict[str, Any]:
     return _NARROW_PANELS | symmetric | {"permc_spec": "MMD_AT_PLUS_A"}
 
 
+@np.errstate(all="ignore")
 def _solved(held: list[Any], trans: str, columns: np.ndarray) -> np.ndarray:
     if not held:
         return np.full_like(columns, np.nan)

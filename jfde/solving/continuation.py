@@ -67,17 +67,20 @@ def start(
     return Checkpoint(*first, method, scheme, snapshot.field.layout)
 
 
-def load(path: str | os.PathLike, problem: Equation) -> Checkpoint:
+def load(
+    path: str | os.PathLike, problem: Equation, *, max_bytes: float = memory.MAX_BYTES
+) -> Checkpoint:
     """The checkpoint that `Checkpoint.save` wrote to `path`.
 
     Args:
         path: the file.
         problem: it supplies the structure of the state. A file holds no functions, so pass any
             `precondition` again, as the `method` of `solve`.
+        max_bytes: a file that unpacks to more is refused.
     """
     check_precision()
     check_equation(problem)
-    arrays, snapshot = file.read(path), problem.snapshot()
+    arrays, snapshot = file.read(path, memory.checked_limit(max_bytes)), problem.snapshot()
     layout = snapshot.field.layout
     try:
         names, precision = arrays["leaves"].tolist(), arrays["u"].dtype

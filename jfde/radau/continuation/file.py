@@ -1,6 +1,7 @@
 """The file of a checkpoint: an .npz that names its format and its version."""
 
 import io
+import math
 import os
 import uuid
 import zipfile
@@ -9,8 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
+
+from jfde.support import memory
 
 FORMAT, VERSION = "jfde checkpoint", 1
+_MOST_COMPRESSION = 1100  # deflate cannot reach more
 
 Arrays = dict[str, Any]
 
@@ -33,7 +38,7 @@ def write(path: str | os.PathLike, arrays: Arrays) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike) -> Arrays:
+def read(path: str | os.PathLike, max_bytes: float) -> Arrays:
     """The arrays of a whole file, of a version that this release knows."""
     foreign = ValueError(f"{path} is not a jfde checkpoint. Pass a file from Checkpoint.save.")
     with Path(path).expanduser().open("rb") as stream:
@@ -43,9 +48,13 @@ def read(path: str | os.PathLike) -> Arrays:
             with zipfile.ZipFile(stream) as archive:
                 names = [name.removesuffix(".npy") for name in archive.namelist()]
                 is_ours = "format" in names and "version" in names
+                stored = os.fstat(stream.fileno()).st_size
+                _check_sizes(path, archive.infolist() if is_ours else [], stored, max_bytes)
                 arrays = {name: _member(archive, name) for name in names if is_ours}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError):
             raise damaged(path, "it is cut short or corrupt") from None
+        except memory.TooLargeError:
+            raise
         except ValueError:  # it holds a pickle, or no array
             raise foreign from None
     if not arrays or str(arrays["format"]) != FORMAT:
@@ -60,9 +69,26 @@ def read(path: str | os.PathLike) -> Arrays:
     return arrays
 
 
+def _check_sizes(path: Any, members: list[zipfile.ZipInfo], stored: int, max_bytes: float) -> None:
+    """Before anything is unpacked. Rings of zeros pack well, so the limit cannot be tight."""
+    unpacked = sum(member.file_size for member in members)
+    if unpacked > _MOST_COMPRESSION * stored:
+        raise zipfile.BadZipFile
+    remedy = "It may be damaged. If it is a large batch, pass a larger max_bytes."
+    memory.check(unpacked, max_bytes, f"The arrays in {path}", remedy)
+
+
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """Read whole first, which checks its CRC."""
-    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+    """Read whole first, which checks its CRC. NumPy would make room for any shape in its header."""
+    with archive.open(f"{name}.npy") as packed:
+        stream = io.BytesIO(packed.read(archive.getinfo(f"{name}.npy").file_size))
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = header(stream)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize != len(stream.read()):
+        raise EOFError
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
 
 
 def damaged(path: str | os.PathLike, reason: str) -> ValueError:

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfde.linalg.inversion import eigenvalues
 from jfde.linalg.matrices import Blocks
 from jfde.linalg.solver import LARGE
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.support.batching import when
-
-_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.eigvals(matrix))
 
 
 def resolution(dynamics: Dynamics, strictness: Array) -> Array:
@@ -40,7 +39,7 @@ def sees_all(dynamics: Dynamics) -> bool:
     if size == 1:
         return True
     has_one_order = dynamics.derivative is not None and dynamics.derivative.alpha.size == 1
-    has_eigenvalues = size <= 2 or (size <= LARGE and jax.default_backend() == "cpu")
+    has_eigenvalues = size <= 2 or (size <= LARGE and _takes_eigenvalues())
     return has_one_order and has_eigenvalues and not dynamics.force.depends_on_time
 
 
@@ -73,20 +72,20 @@ def _eigenvalues(matrices: Array) -> tuple[Array, Array]:
         discriminant = ((a - d) / 2) ** 2 + b * c
         roots, is_pair = np.array([[1], [-1]]) * jnp.sqrt(abs(discriminant)), discriminant < 0
         return (a + d) / 2 + jnp.where(is_pair, 0, roots), jnp.where(is_pair, roots, 0)
-    values = _by_lapack(matrices)
+    values = _unless_damped(matrices)
     return values.real, values.imag
 
 
-def _by_lapack(matrices: Array) -> Array:
-    # Gershgorin's discs clear most dissipative systems, at no cost.
+def _takes_eigenvalues() -> bool:
+    """Of more than two unknowns. On an accelerator they would stall every step."""
+    return jax.default_backend() == "cpu"
+
+
+def _unless_damped(matrices: Array) -> Array:
+    """The eigenvalues, or zeros. Gershgorin's discs clear most dissipative systems at no cost."""
     diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
     reach = jnp.max(diagonal - abs(diagonal) + jnp.sum(abs(matrices), axis=2))
     none = jnp.zeros(diagonal.size, jnp.result_type(matrices, 1j))
-
-    def on_cpu() -> Array:
-        return when(
-            reach > 1, lambda: lax.map(_one_at_a_time, jnp.nan_to_num(matrices)).ravel(), none
-        )
-
-    # Elsewhere JAX finds eigenvalues on the host, which would stall every step.
-    return lax.platform_dependent(cpu=on_cpu, default=lambda: none)
+    if not _takes_eigenvalues():
+        return none
+    return when(reach > 1, lambda: lax.map(eigenvalues, jnp.nan_to_num(matrices)).ravel(), none)
