@@ -1,6 +1,7 @@
 """The stored format. The files in checkpoints/ are never written again."""
 
 import os
+import zipfile
 from pathlib import Path
 
 import jax
@@ -79,6 +80,11 @@ def test_a_write_that_is_cut_short_keeps_the_last_file(tmp_path, monkeypatch):
         ({"amplitudes": None}, "lacks the field 'amplitudes'"),
         ({"amplitudes": np.ones((2, 1, 7))}, "do not fit together"),
         ({"horizon": 20.0, "rates": np.ones((2, 162))}, "damaged"),
+        ({"stages": 0}, "damaged.*stages"),
+        ({"t": -1.0}, "damaged.*between t0 and the horizon"),
+        ({"u": np.full((2, 1), np.nan)}, "damaged.*u is not finite"),
+        ({"rtol": np.inf}, "damaged.*rtol is not finite"),
+        ({"first_step": np.ones(3)}, "damaged.*do not fit together"),
         ({"leaves": [": (2,) real"]}, "does not match the problem"),
     ],
 )
@@ -87,6 +93,19 @@ def test_a_bad_file_says_what_is_wrong(tmp_path, changes, words):
     np.savez(tmp_path / "bad.npz", **{name: x for name, x in arrays.items() if x is not None})
     with pytest.raises(ValueError, match=words):
         jfde.load(tmp_path / "bad.npz", PLANT)
+
+
+def test_no_room_is_made_for_what_a_file_only_claims_to_hold(tmp_path):
+    with zipfile.ZipFile(FOLDER / "plant-v1.npz") as good:
+        members = {name: good.read(name) for name in good.namelist()}
+    members["u.npy"] = members["u.npy"].replace(b"(2, 1), }" + 12 * b" ", b"(2, 1000000000000), }")
+    with zipfile.ZipFile(tmp_path / "bad.npz", "w") as bad:
+        for name, member in members.items():
+            bad.writestr(name, member)
+    with pytest.raises(ValueError, match="damaged"):
+        jfde.load(tmp_path / "bad.npz", PLANT)
+    with pytest.raises(ValueError, match="larger max_bytes"):
+        jfde.load(FOLDER / "delayed-v1.npz", DELAYED, max_bytes=1e5)
 
 
 def test_property_no_cut_or_flipped_byte_changes_a_checkpoint(tmp_path):

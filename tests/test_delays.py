@@ -57,8 +57,8 @@ def test_several_delays_with_a_history_a_dose_and_a_pytree():
         * since(ts, 0.2 + i * delays[0] + j * delays[1]) ** (0.6 * (i + j))
         for i, j in itertools.product(range(5), range(12))
     )
-    assert error(sol.ys["u"], exact) < 1e-7
-    assert error(sol.ys["v"][:3], ts[:3] ** 2 / 2 - ts[:3]) < 1e-7
+    assert error(sol.ys["u"], exact) < 1e-8
+    assert error(sol.ys["v"][:3], ts[:3] ** 2 / 2 - ts[:3]) < 1e-8
 
 
 def test_a_delay_longer_than_what_is_kept():

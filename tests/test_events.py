@@ -66,9 +66,9 @@ def test_a_hundred_doses_with_outputs_on_them():
     times = 8.0 * np.arange(100)[::-1]
     times[50] = times[51]
     sol = solve(Problem(0.8, 0, -0.1, events=[Event(times, add_one)]), 792, steps=198)
-    assert error(sol.ys, dosed(np.asarray(sol.ts), times, 1)) < 1e-7 and sol.ys[0] == 1
+    assert error(sol.ys, dosed(np.asarray(sol.ts), times, 1)) < 1e-8 and sol.ys[0] == 1
     np.testing.assert_array_equal(sol.event_times, np.sort(times))
-    assert error(sol.evaluate([8.0, 9.0]), dosed(np.array([8.0, 9.0]), times, 1)) < 1e-7
+    assert error(sol.evaluate([8.0, 9.0]), dosed(np.array([8.0, 9.0]), times, 1)) < 1e-8
 
 
 def test_events_at_one_time_act_in_order_on_a_pytree_of_several_orders():
@@ -81,8 +81,8 @@ def test_events_at_one_time_act_in_order_on_a_pytree_of_several_orders():
     problem = Problem({"a": 1.0, "b": 0.5}, {"a": 0, "b": 0}, -1, events=events)
     sol = solve(problem, ts=[2, 3, 4])
     assert sol.success and sol.result.time == 3 and np.isnan(sol.ys["a"][2])
-    assert error(sol.ys["a"][:2], 3 * np.exp([-1, -2])) < 1e-7
-    assert error(sol.ys["b"][:2], 2 * relaxed([1, 2], 0.5, -1.0)) < 1e-7
+    assert error(sol.ys["a"][:2], 3 * np.exp([-1, -2])) < 1e-8
+    assert error(sol.ys["b"][:2], 2 * relaxed([1, 2], 0.5, -1.0)) < 1e-8
     np.testing.assert_array_equal(sol.event_times[:5], [1, 1, 1, 3, np.nan])
 
 

@@ -15,6 +15,11 @@ from jfde import Status
 from jfde.equations.result import Result
 
 
+def solve(*arguments, **options):
+    """Named, so that `Radau()` does not take over."""
+    return jfde.solve(*arguments, **{"method": jfde.IMEX(1)} | options)
+
+
 def square(t, y, args):
     return y**2
 
@@ -33,7 +38,7 @@ def assert_failed(sol, status, between):
 
 @pytest.mark.parametrize("t1", [1.0, 1.002, 3.0])
 def test_blow_up(t1):
-    sol = jfde.solve(jfde.Problem(1.0, 1.0, f=square), t1, 1024, throw=False)
+    sol = solve(jfde.Problem(1.0, 1.0, f=square), t1, 1024, throw=False)
     assert_failed(sol, Status.BLOW_UP, (0.98, 1.003))
     early = np.asarray(sol.ts) < 0.5
     assert error(sol.ys[early], 1 / (1 - sol.ts[early])) < 1e-3
@@ -41,79 +46,72 @@ def test_blow_up(t1):
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 0.8])
 def test_fractional_blow_up(alpha):
-    sol = jfde.solve(jfde.Problem(alpha, 1.0, f=square), 2.0, 1024, throw=False)
+    sol = solve(jfde.Problem(alpha, 1.0, f=square), 2.0, 1024, throw=False)
     assert_failed(sol, Status.BLOW_UP, (0.005, 0.7))
 
 
 @pytest.mark.parametrize("alpha", [0.15, 0.5])
 @pytest.mark.parametrize("lam", [60.0, 1e4, 1e9, 300 + 30j])
 def test_growth_that_an_implicit_step_would_damp(alpha, lam):
-    sol = jfde.solve(
-        jfde.Problem(alpha, 1 + 0j, lam + 0j, problems.linear, 0j), 1, 1024, throw=False
-    )
+    sol = solve(jfde.Problem(alpha, 1 + 0j, lam + 0j, problems.linear, 0j), 1, 1024, throw=False)
     assert sol.result == Status.BLOW_UP
 
 
 @pytest.mark.parametrize("options", [{}, {"engine": jfde.Picard()}, {"method": jfde.FAMM(1)}])
 def test_f_returns_nan(options):
-    sol = jfde.solve(jfde.Problem(0.5, 1.0, -1.0, root, 0.6), 1.0, 1024, throw=False, **options)
+    sol = solve(jfde.Problem(0.5, 1.0, -1.0, root, 0.6), 1.0, 1024, throw=False, **options)
     assert_failed(sol, Status.F_NOT_FINITE, (0.6, 0.603))
 
 
 def test_f_is_not_called_past_t1():
-    assert jfde.solve(jfde.Problem(0.5, 1.0, -1.0, root, 1.0), 1.0, 1001).success
+    assert solve(jfde.Problem(0.5, 1.0, -1.0, root, 1.0), 1.0, 1001).success
 
 
 @pytest.mark.parametrize("rho", [-24.0, -30.0, -1e4])
 def test_unstable_explicit_part(rho):
-    sol = jfde.solve(jfde.Problem(0.5, 1.0, 0, problems.linear, rho), 1.0, 1024, throw=False)
+    sol = solve(jfde.Problem(0.5, 1.0, 0, problems.linear, rho), 1.0, 1024, throw=False)
     assert_failed(sol, Status.UNSTABLE, (0, 1))
     assert "FAMM" in sol.result.message
 
 
 def test_instability_that_saturates():
     problem = jfde.Problem(0.5, 1.0, f=lambda t, y, _: -40 * t * jnp.tanh(y))
-    assert_failed(jfde.solve(problem, 1.0, 1024, throw=False), Status.UNSTABLE, (0.3, 0.8))
+    assert_failed(solve(problem, 1.0, 1024, throw=False), Status.UNSTABLE, (0.3, 0.8))
 
 
 def test_a_jump_in_f_is_no_instability():
     problem = jfde.Problem(0.2, 0.0, f=lambda t, y, _: jnp.where(t > 0.5, 1.0, 0.0) - y)
-    sol = jfde.solve(problem, 1.0, 1024)
+    sol = solve(problem, 1.0, 1024)
     assert sol.ys[-1] == pytest.approx(1 - relaxed(0.5, 0.2, -1.0), abs=1e-3)
 
 
 def test_newton_failure():
     problem = jfde.Problem(0.5, 0.5, f=lambda t, y, _: -jnp.sign(y))
-    sol = jfde.solve(problem, 1.0, 1024, method=jfde.FAMM(1), throw=False)
+    sol = solve(problem, 1.0, 1024, method=jfde.FAMM(1), throw=False)
     assert_failed(sol, Status.NEWTON_FAILED, (np.pi / 16 - 0.01, np.pi / 16 + 0.01))
 
 
 def test_wrap_around_under_forced_picard():
     problem = jfde.Problem(0.8, 1.0, 1.0)
-    sol = jfde.solve(problem, 40.0, 2048, engine=jfde.Picard(), throw=False)
+    sol = solve(problem, 40.0, 2048, engine=jfde.Picard(), throw=False)
     assert_failed(sol, Status.WRAP_AROUND, (0, 10))
-    assert (
-        problems.relative_error(jfde.solve(problem, 40.0, 2048).ys[-1], relaxed(40, 0.8, 1.0))
-        < 5e-3
-    )
+    assert problems.relative_error(solve(problem, 40.0, 2048).ys[-1], relaxed(40, 0.8, 1.0)) < 5e-3
 
 
 def test_picard_gives_up_at_its_cap():
-    sol = jfde.solve(
-        problems.oscillator(), 5.0, 1024, engine=jfde.Picard(max_iterations=2), throw=False
-    )
+    sol = solve(problems.oscillator(), 5.0, 1024, engine=jfde.Picard(max_iterations=2), throw=False)
     assert_failed(sol, Status.PICARD_FAILED, (0, 1))
     assert sol.stats["picard_iterations"] == 2
 
 
 def test_forced_picard_follows_a_decay_to_rounding_level():
-    sol = jfde.solve(jfde.Problem(1.0, 1.0, -1.0), 40.0, 2048, engine=jfde.Picard())
+    sol = solve(jfde.Problem(1.0, 1.0, -1.0), 40.0, 2048, engine=jfde.Picard())
     assert error(sol.ys, np.exp(-sol.ts)) < 1e-5
 
 
 def test_throw_raises_eagerly_and_under_transformations():
     def final(y0):
-        return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 1024).ys[-1]
+        return solve(jfde.Problem(1.0, y0, f=square), 3.0, 1024).ys[-1]
 
     with pytest.raises(jfde.SolveError, match=r"blows up near t = 0\.9[89]"):
         final(1.0)
@@ -129,7 +127,7 @@ def test_throw_raises_eagerly_and_under_transformations():
 
 def test_a_sweep_names_its_own_member():
     def final(y0):
-        return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 64).ys[-1]
+        return solve(jfde.Problem(1.0, y0, f=square), 3.0, 64).ys[-1]
 
     starts = np.r_[np.full(7, 0.1), 1.0]
     with pytest.raises(jfde.SolveError, match=r"^A sweep failed. Member 7: The solution blows"):
@@ -142,7 +140,7 @@ def test_a_sweep_names_its_own_member():
 
 def test_the_result_of_a_batch_is_a_sequence_of_results():
     def ended(y0):
-        return jfde.solve(jfde.Problem(1.0, y0, f=square), 3.0, 64, throw=False).result
+        return solve(jfde.Problem(1.0, y0, f=square), 3.0, 64, throw=False).result
 
     result = jfde.sweep(ended, [0.1, 1.0, 0.2])
     assert [member.status for member in result] == [Status.SUCCESS, Status.BLOW_UP, Status.SUCCESS]
@@ -155,9 +153,9 @@ def test_the_result_of_a_batch_is_a_sequence_of_results():
 
 
 def test_traced_input_out_of_range():
-    solve = jax.jit(lambda a, t1: jfde.solve(jfde.Problem(a, 1, -1), t1, 64, throw=False))
+    traced = jax.jit(lambda a, t1: solve(jfde.Problem(a, 1, -1), t1, 64, throw=False))
     for alpha, t1 in [(1.2, 1.0), (0.0, 1.0), (np.nan, 1.0), (0.5, -1.0)]:
-        sol = solve(alpha, t1)
+        sol = traced(alpha, t1)
         assert sol.result == Status.INVALID_INPUT and np.isnan(sol.ys).all()
 
 
@@ -169,7 +167,7 @@ def test_property_accurate_or_unsuccessful_and_successful_when_stable():
         total = 10 ** rng.uniform(-1, 4) * np.exp(1j * angle)
         lam = total / (1 + kappa)
         problem = jfde.Problem(alpha, 1 + 0j, lam, problems.linear, kappa * lam)
-        sol = jfde.solve(problem, 1.0, steps, throw=False)
+        sol = solve(problem, 1.0, steps, throw=False)
         if sol.success:
             assert error(sol.ys, relaxed(sol.ts, alpha, total)) < 1e-3, (alpha, lam, kappa)
         else:
@@ -183,30 +181,30 @@ def test_property_accurate_or_unsuccessful_and_successful_when_stable():
 @pytest.mark.parametrize("power", [0.9, 0.95])
 def test_a_forcing_too_singular_for_the_ladder(power):
     problem = jfde.Problem(0.95, 0.0, f=lambda t, y, p: t**-p / math.gamma(1 - power), args=power)
-    assert jfde.solve(problem, ts=[1.0], rtol=1e-3, throw=False).result == Status.TOO_SINGULAR
+    assert solve(problem, ts=[1.0], rtol=1e-3, throw=False).result == Status.TOO_SINGULAR
 
 
 def test_an_infinite_jacobian_at_t0():
-    sol = jfde.solve(problems.three_orders(), 5, 1024, method=jfde.FAMM(1))
+    sol = solve(problems.three_orders(), 5, 1024, method=jfde.FAMM(1))
     assert error(sol.ys, problems.three_orders_exact(np.asarray(sol.ts))) < 1e-5
 
 
 def test_pulses_are_not_lost_in_silence():
-    def solve(length, **options):
+    def pulsed(length, **options):
         problem = jfde.Problem(
             0.8, 0, -0.1, lambda t, y, _: ((t >= 32) & (t < 32 + length)) / length
         )
-        return jfde.solve(problem, 168, 256, throw=False, **options)
+        return solve(problem, 168, 256, throw=False, **options)
 
     for length in (1 / 12, 1e-9):
-        assert_failed(solve(length), Status.MISSED_PULSE, (31, 33))
-    assert "jumps" in solve(1e-9).result.message
+        assert_failed(pulsed(length), Status.MISSED_PULSE, (31, 33))
+    assert "jumps" in pulsed(1e-9).result.message
     with pytest.warns(UserWarning, match="pulse at t = 32 .*jumps"):
-        assert solve(5.0).success
+        assert pulsed(5.0).success
     with warnings.catch_warnings(action="error"):
-        assert solve(1e3).success
+        assert pulsed(1e3).success
     spikes = jfde.Problem(1, 0, f=lambda t, y, _: jnp.exp(-1e5 * jnp.sin(t / 10) ** 2))
-    assert_failed(jfde.solve(spikes, 50, 256, throw=False), Status.MISSED_PULSE, (31, 32))
+    assert_failed(solve(spikes, 50, 256, throw=False), Status.MISSED_PULSE, (31, 32))
 
 
 CURED = ["BLOW_UP", "UNSTABLE", "NEWTON_FAILED", "PICARD_FAILED", "WRAP_AROUND", "UNRESOLVED"]

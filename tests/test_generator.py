@@ -1,5 +1,6 @@
-"""A sample of the random problems in `generator.py`: every success is right, and most succeed."""
+"""A sample of the random problems of `generator.py`: every success is right, and most succeed."""
 
+import nonlinear
 import pytest
 from generator import hunt
 from linear import Family
@@ -27,3 +28,27 @@ SLOW = [
 def test_property_right_or_refused(family):
     counts, others = hunt(family, seed=1, count=20)
     assert not counts["wrong"] and counts["right"] >= 18, others
+
+
+NONLINEAR = [
+    nonlinear.Family("michaelis", "radau"),
+    nonlinear.Family("bistable", "jit", dose=True),
+    nonlinear.Family("cubic", "grad"),
+    nonlinear.Family("toggle", "no method", mixed=True),
+    nonlinear.Family("goldbeter", "steps"),
+    nonlinear.Family("hill", "pieces", dose=True),
+    nonlinear.Family("logistic", "famm"),
+    nonlinear.Family("cubic", "jit", outputs=40, high=True, single=True),
+    nonlinear.Family("robertson", "jvp", outputs=1),
+    nonlinear.Family("blow-up", "no method"),
+]
+
+
+@pytest.mark.parametrize(
+    "family",
+    [NONLINEAR[0], *(pytest.param(family, marks=pytest.mark.slow) for family in NONLINEAR[1:])],
+    ids=lambda family: f"{family.model}, {family.call}",
+)
+def test_property_nonlinear_problems_are_all_right(family):
+    counts, others = hunt(family, seed=2, count=16)
+    assert counts["right"] == 16 and counts["(slow derivatives)"] <= 1, others

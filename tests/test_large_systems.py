@@ -236,7 +236,7 @@ def test_a_lean_solve_takes_all_modes_if_it_must():
     ts = 0.5 + np.array([1e-12, 0.5])
     problem = Problem(0.3, np.zeros(500), -1.0, lambda t, y, _: jnp.where(t > 0.5, 1.0, 0 * y))
     found = jfde.solve(problem, ts=ts, rtol=1e-4, method=Radau()).ys[:, 0]
-    np.testing.assert_allclose(found, 1 - relaxed(ts - 0.5, 0.3, -1.0), 2e-4)
+    np.testing.assert_allclose(found, 1 - relaxed(ts - 0.5, 0.3, -1.0), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import jfde
 from jfde.linalg.detection import detected
+from jfde.linalg.inversion import eigenvalues_by_qr
 from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import Blocks, Sparse
 from jfde.linalg.pencil import Pencil
@@ -70,3 +72,29 @@ def test_gmres_restarts_and_says_when_it_fails():
     solve = jax.jit(lambda matrix, right: gmres(lambda x: matrix @ x, right, 1e-12, 8))
     np.testing.assert_allclose(solve(matrix, right), np.linalg.solve(matrix, right), 1e-9)
     assert np.isnan(solve(np.roll(np.eye(60), 1, 0) * (np.arange(60) > 0), right)).all()
+
+
+def test_property_eigenvalues_for_an_accelerator_match_lapack():
+    rng, found = np.random.default_rng(0), jax.jit(eigenvalues_by_qr)
+    random = rng.normal(size=(20, 6, 6)) * 10 ** rng.uniform(-2, 2, (20, 1, 6))
+    for matrix in (np.roll(np.eye(6), 1, 0), np.zeros((6, 6)), *random):
+        gaps = abs(found(matrix)[:, None] - np.linalg.eigvals(matrix))
+        assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-10
+
+
+def test_an_export_for_cuda_keeps_the_eigenvalues_that_guard_against_growth():
+    def final(matrix):
+        problem = jfde.Problem(0.9, np.ones(3), matrix)
+        return jfde.solve(problem, ts=[1.0], method=jfde.Radau(), throw=False).ys
+
+    assert "geqrf" in jax.export.export(jax.jit(final), platforms=["cuda"])(np.eye(3)).mlir_module()
+
+
+def test_superlu_says_when_it_is_out_of_memory(monkeypatch):
+    def exhausted(*_, **__):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+
+    monkeypatch.setattr("scipy.sparse.linalg.splu", exhausted)
+    lam = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (200, 200))
+    with pytest.raises(MemoryError, match="Out of memory while factoring.*precondition"):
+        jfde.solve(jfde.Problem(0.5, np.ones(200), lam), 1.0, 16, method=jfde.IMEX(1))

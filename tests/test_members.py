@@ -36,6 +36,6 @@ def test_nested_batches_and_their_gradients_match_the_closed_form():
     rates, starts = np.array([0.5, 3.0, 200.0]), np.array([1.0, -2.0])
     over_rates = jax.vmap(jax.value_and_grad(decay), (0, None))
     values, slopes = jax.jit(jax.vmap(over_rates, (None, 0)))(-rates, starts)
-    np.testing.assert_allclose(values, np.outer(starts, erfcx(rates)), rtol=1e-6)
+    np.testing.assert_allclose(values, np.outer(starts, erfcx(rates)), rtol=1e-7)
     exact = 2 / np.sqrt(np.pi) - 2 * rates * erfcx(rates)
-    np.testing.assert_allclose(slopes, np.outer(starts, exact), rtol=1e-5)
+    np.testing.assert_allclose(slopes, np.outer(starts, exact), rtol=1e-7)

@@ -62,7 +62,7 @@ def test_tolerance_is_met(name, rtol):
     sol = jfde.solve(problem, t1, rtol=rtol, method=method)
     sample = np.unique(np.geomspace(1, len(sol.ts) - 1, 400).astype(int))
     ts, ys = np.asarray(sol.ts)[sample], np.asarray(sol.ys)[sample]
-    assert relative_error(ys, exact(ts)) < 10 * rtol
+    assert relative_error(ys, exact(ts)) < rtol
     assert error(ys, exact(ts)) < 10 * sol.stats["error_estimate"]
 
 
@@ -79,13 +79,14 @@ def test_tolerance_refines_past_an_unstable_mesh():
     problem = jfde.Problem(0.8, 1, 0, problems.linear, -100.0)
     sol = jfde.solve(problem, 1, rtol=1e-2)
     assert relative_error(sol.ys, relaxed(sol.ts, 0.8, -100.0)) < 1e-2
-    assert (
-        jfde.solve(problem, 1, rtol=1e-2, max_steps=256, throw=False).result == jfde.Status.UNSTABLE
-    )
+    capped = jfde.solve(problem, 1, rtol=1e-2, method=jfde.IMEX(1), max_steps=256, throw=False)
+    assert capped.result == jfde.Status.UNSTABLE
 
 
 def test_tolerance_out_of_reach():
-    sol = jfde.solve(jfde.Problem(0.8, 1, 1), 20, rtol=1e-8, max_steps=5000, throw=False)
+    sol = jfde.solve(
+        jfde.Problem(0.8, 1, 1), 20, rtol=1e-8, method=jfde.IMEX(1), max_steps=5000, throw=False
+    )
     assert sol.result == jfde.Status.TOLERANCE_NOT_REACHED
     assert np.isfinite(sol.ys).all() and sol.stats["error_estimate"] > 1
 

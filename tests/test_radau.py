@@ -23,12 +23,12 @@ def solve(problem, t1=None, **options):
 def test_layer(alpha, lam):
     exact = relaxed(DECADES, alpha, lam)
     sizes = np.maximum(exact, 1e-15)  # below that it has decayed to rounding level
-    assert np.max(abs(solve(Problem(alpha, 1, lam), ts=DECADES).ys - exact) / sizes) < 1e-9
+    assert np.max(abs(solve(Problem(alpha, 1, lam), ts=DECADES).ys - exact) / sizes) < 1e-10
 
 
 def test_growth():
     sol = solve(Problem(0.8, 1, 1), ts=20 * DECADES)
-    assert relative_error(sol.ys, relaxed(sol.ts, 0.8, 1.0)) < 1e-9
+    assert relative_error(sol.ys, relaxed(sol.ts, 0.8, 1.0)) < 1e-10
     assert sol.ys[-1] == pytest.approx(606456494.244, abs=1e-3)
 
 
@@ -37,13 +37,13 @@ def test_dff_and_a_stiff_cubic(alpha):
     dff, cubic = (
         solve(p, ts=DECADES).ys for p in (problems.dff(alpha), problems.cubic(alpha, 3e3))
     )
-    assert relative_error(dff, problems.dff_exact(DECADES, alpha)) < 1e-9
-    assert relative_error(cubic, problems.cubic_exact(DECADES, alpha)) < 1e-9
+    assert relative_error(dff, problems.dff_exact(DECADES, alpha)) < 1e-10
+    assert relative_error(cubic, problems.cubic_exact(DECADES, alpha)) < 1e-10
 
 
 def test_stiff_system():
     exact = jax.vmap(lambda t: problems.system_exact(t, 0.5))(DECADES)
-    assert relative_error(solve(problems.system(0.5, problems.STIFF), ts=DECADES).ys, exact) < 1e-9
+    assert relative_error(solve(problems.system(0.5, problems.STIFF), ts=DECADES).ys, exact) < 1e-10
 
 
 @pytest.mark.slow
@@ -74,20 +74,20 @@ def test_two_orders():
 @pytest.mark.slow
 def test_undamped():
     sol = solve(Problem(0.5, [1, 2, 3, 4, 5], problems.UNDAMPED), 20, rtol=1e-8)
-    assert error(sol.ys[-1], problems.UNDAMPED_AT_20) < 1e-7
+    assert error(sol.ys[-1], problems.UNDAMPED_AT_20) < 4e-8
     # It took more steps than are kept, so this solves again.
     assert sol.stats["steps"] > 2000 and error(sol.evaluate(sol.ts[7]), sol.ys[7]) < 1e-7
 
 
 def test_three_orders():
     sol = solve(problems.three_orders(), 5, rtol=1e-8)
-    assert error(sol.ys, problems.three_orders_exact(np.asarray(sol.ts))) < 1e-7
+    assert relative_error(sol.ys, problems.three_orders_exact(np.asarray(sol.ts))) < 1e-8
 
 
 @pytest.mark.slow
 def test_six_terms():
     sol = solve(problems.six_terms(), 5000, rtol=1e-7)
-    assert error(sol.ys, np.sqrt(2) * np.sin(sol.ts + np.pi / 4)) < 1e-6
+    assert error(sol.ys, np.sqrt(2) * np.sin(sol.ts + np.pi / 4)) < np.sqrt(2) * 1e-7
 
 
 def test_a_pytree_that_is_partly_complex_from_a_later_start(capfd):

@@ -39,7 +39,7 @@ def test_outside_jit_a_failure_raises_and_a_result_can_be_read():
         assert sol.success and "succe" in sol.result.message.lower()
         return sol.evaluate(1.0)
 
-    assert jax.grad(final)(0.25) == pytest.approx(0.75**-2, rel=1e-7)
+    assert jax.grad(final)(0.25) == pytest.approx(0.75**-2, rel=1e-9)
     with pytest.raises(jfde.SolveError, match="t = 1"):
         jax.grad(final)(1.0)
 

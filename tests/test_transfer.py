@@ -99,3 +99,13 @@ def test_refusals():
     with pytest.raises(ValueError, match="outside the Signal's samples"):
         (1 / s).response(jfde.Signal(TS, NOISE), [61.0])
     assert np.isnan(jax.jit(lambda a: (s**a).step(1.0))(1.5))
+
+
+def test_an_impulse_is_left_out_of_the_earliest_times_too():
+    early, held = np.array([0, 1e-12, 1e-9]), jfde.Signal([0, 1, 2], [1.0, 2, 3], hold=True)
+    coil = jfde.network("L0-R0")({"L0": 1e-6, "R0": 0.015})
+    assert error(coil.step(early), 0.015) < 1e-14
+    assert error(coil.response(held, held.ts), 0.015 * held.values) < 1e-12
+    assert error((s**2 / (s + 3)).step(early), -3 * np.exp(-3 * early)) < 1e-12
+    values, slopes = jax.jvp(lambda a: (2 + s**a).step(np.r_[early, 4]), (1.0,), (1.0,))
+    assert error(values, 2) < 1e-12 and slopes[-1] == pytest.approx(-1 / 4)

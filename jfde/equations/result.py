@@ -139,7 +139,8 @@ _MESSAGES = {
     Status.DERIVATIVE_LOST: (
         "From t = {t} a derivative of the solution is not finite, or cannot be held to the "
         "tolerance. Check f for an infinite slope there, as a root has at zero, or for a switch "
-        "that is only grazed or lies on a checkpoint, or for a very sudden ignition. Else loosen rtol, or fix that input with jax.lax.stop_gradient."
+        "that is only grazed or lies on a checkpoint, or for a very sudden ignition. Else loosen "
+        "rtol, or fix that input with jax.lax.stop_gradient."
     ),
     Status.INCONSISTENT_START: (
         "y0 breaks a constraint of the singular mass matrix at t = {t}. {remedy}"

@@ -27,17 +27,19 @@ def check() -> None:
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """While it lasts, Ctrl-C ends compiled code at its next heartbeat, as a `KeyboardInterrupt`."""
+    """While it lasts, Ctrl-C ends compiled code at its next heartbeat, as a `KeyboardInterrupt`.
+    That and a `MemoryError` on the host come out as themselves, where JAX would wrap them."""
     is_main = threading.current_thread() is threading.main_thread()
     raises = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     try:
         with _listening() if is_main and raises and not _listeners else contextlib.nullcontext():
             yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "KeyboardInterrupt" not in str(error):
+        _, is_full, message = str(error).rpartition("MemoryError: ")
+        if not (is_full or "KeyboardInterrupt" in str(error)):
             raise
         _forget_failed_effects()
-        raise KeyboardInterrupt from None
+        raise MemoryError(message.strip()) if is_full else KeyboardInterrupt from None
 
 
 def _forget_failed_effects() -> None:
