@@ -44,7 +44,7 @@ def family_of(kind, seed):
     rng = np.random.default_rng([seed, 1])
     if kind == "nonlinear":
         family = nonlinear.Family.random(rng, is_derivative=seed % 4 == 3)
-        return family, 8 if family.field or family.call == "tolerance" else 40
+        return family, 8 if family.field or family.call == "tolerance" else 64
     family = linear.Family.random(rng)
     count = 150 if family.transform in linear.TRANSFORMS[:3] else 50
     return family, count // 10 if family.ring else count

@@ -21,6 +21,9 @@ from jfde.tracing.context import standard_arithmetic
 
 _ITERATIONS = 12  # after which a shorter step is the better remedy
 _MOST_ITERATIONS = 100  # where it has not been
+# A derivative feels the error of the values through the curvature of f, and may be far smaller than
+# they are. So the iteration goes on to this share of the error allowed, while it converges briskly.
+_POLISHED = 1e-4
 _SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
 
 
@@ -35,6 +38,7 @@ class NewtonState(NamedTuple):
     quality: Quality
     turns: Array
     converged: Array
+    is_done: Array  # converged, and polished if a derivative needs that
     finite: Array  # whether f was so at every point near the start
 
 
@@ -63,11 +67,11 @@ def solve_stages(
     def unfinished(state: NewtonState) -> Array:
         limit = jnp.where(stubborn, _MOST_ITERATIONS, _ITERATIONS * (1 + solver.keeps_factors))
         is_hopeful = (state.quality.tolerance > 0) & ~jnp.isnan(state.size)
-        return ~state.converged & (state.turns < limit) & is_hopeful
+        return ~state.is_done & (state.turns < limit) & is_hopeful
 
     size, quality, turns = jnp.array(jnp.inf), Quality.exact(), jnp.int32(0)
     first = NewtonState(
-        guess, 0 * guess, size, factored, renews, no, no, quality, turns, ~wanted, yes
+        guess, 0 * guess, size, factored, renews, no, no, quality, turns, ~wanted, ~wanted, yes
     )
     turn = functools.partial(_turn, stages, allowed, stubborn, unfinished)
     end = lax.while_loop(unfinished, turn, first)
@@ -91,8 +95,11 @@ def _turn(
     size = jnp.max(abs(step) / allowed(x + step))
     rate = size / old.size
     # The errors still to come form a geometric series. After an overshoot its rate is an illusion.
-    converged = size * jnp.where(old.turns > 0, jnp.clip(2 * rate, 1e-3, 1), 1) <= 1
+    left = size * jnp.where(old.turns > 0, jnp.clip(2 * rate, 1e-3, 1), 1)
     finite = jnp.all(jnp.isfinite(residual))
+    converged = is_done = (left <= 1) & finite
+    if stages.dynamics.settings.differentiated and stages.dynamics.levels is not None:
+        is_done &= (left <= _POLISHED) | (rate > 0.4)
     overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
     overshot &= ~_has_given_up(new.quality, size, finite)
     reach = jnp.max(abs(stages.start))
@@ -108,7 +115,8 @@ def _turn(
         renews=renews,
         accelerates=new.accelerates | (is_slow & ~renews),
         turns=jnp.where(diverges & ~stubborn, _MOST_ITERATIONS, old.turns + 1),
-        converged=converged & finite,
+        converged=converged,
+        is_done=is_done,
         finite=old.finite & (finite | is_wild),
     )
 
