@@ -10,7 +10,7 @@ from jax import Array, lax
 import jfde
 from benchmarks import problems
 from benchmarks.harness import checked, duration, table, warm
-from jfde.imex.scheme.history import History
+from jfde.imex.history import History
 
 
 @partial(jax.jit, static_argnums=0)

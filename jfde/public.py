@@ -7,19 +7,16 @@ from jfde.analysis.lyapunov import lyapunov
 from jfde.analysis.network import network
 from jfde.analysis.special import mittag_leffler
 from jfde.analysis.transfer import TransferFunction, s
-from jfde.equations.delayed import delayed
-from jfde.equations.events import Event
+from jfde.equations.events import Event, Signal
 from jfde.equations.multiterm import multiterm
-from jfde.equations.problem import Problem
-from jfde.equations.raising import SolveError
-from jfde.equations.result import Status
-from jfde.equations.signal import Signal
+from jfde.equations.problem import Problem, delayed
+from jfde.equations.result import SolveError, Status
 from jfde.equations.solution import Solution
 from jfde.fitting.fit import fit
 from jfde.fitting.result import FitResult
-from jfde.imex.engines.options import March, Picard
-from jfde.imex.scheme.corrections import Corrections
-from jfde.imex.scheme.methods import FAMM, IMEX
+from jfde.imex.corrections import Corrections
+from jfde.imex.picard import March, Picard
+from jfde.imex.solver import FAMM, IMEX
 from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.method import Radau
 from jfde.solving.continuation import load, start

@@ -12,8 +12,8 @@ from problems import relaxed, run_python
 
 import jfde
 from jfde import Problem, Status
-from jfde.support import interrupts
-from jfde.support.batching import when
+from jfde.support.progress import interruptible, poll_interrupt
+from jfde.tracing.transforms import when
 
 STARTS = np.array([8.3, 32.3, 70.7])
 MINUTE = 1 / 60
@@ -203,12 +203,12 @@ def test_ctrl_c_reaches_a_heartbeat_on_another_thread():
 
     def beat():
         try:
-            jax.block_until_ready(jax.jit(lambda x: (interrupts.heartbeat(), x)[1])(1.0))
+            jax.block_until_ready(jax.jit(lambda x: (poll_interrupt(), x)[1])(1.0))
             jax.effects_barrier()
         except (jax.errors.JaxRuntimeError, KeyboardInterrupt) as error:
             stopped.append(repr(error))
 
-    with interrupts.interruptible():
+    with interruptible():
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
         thread = threading.Thread(target=beat)

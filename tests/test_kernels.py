@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 
 import jfde
-from jfde.tracing.kernel import with_kernels
+from jfde.tracing.fusion import with_kernels
 
 MARK = "xla_cpu_small_call"
 pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA does it by itself")

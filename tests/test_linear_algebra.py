@@ -7,11 +7,10 @@ import pytest
 import scipy.sparse as sp
 
 import jfde
-from jfde.linalg.detection import detected
-from jfde.linalg.inversion import eigenvalues_by_qr
-from jfde.linalg.krylov import gmres
+from jfde.linalg.direct import Pencil, eigenvalues_by_qr
+from jfde.linalg.jacobians import detected
 from jfde.linalg.matrices import Blocks, Sparse
-from jfde.linalg.pencil import Pencil
+from jfde.linalg.solver import gmres
 
 SIZE = 12
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import erfcx
 
 import jfde
-from jfde.tracing.jaxprs import jaxprs_in
+from jfde.tracing.listing import jaxprs_in
 
 pytestmark = pytest.mark.skipif(jax.device_count() > 1, reason="a batch may be spread out")
 

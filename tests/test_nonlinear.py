@@ -16,6 +16,7 @@ from scipy.integrate import quad
 import jfde
 from jfde import FAMM, IMEX, Event, Problem, Radau, Status
 from jfde.imex import tolerance
+from jfde.imex.refinement import _advise_adaptive
 
 
 def bistable(t, y, p):
@@ -174,7 +175,7 @@ def test_the_gradient_of_a_solve_that_radau_took_over():
 
 def test_a_long_search_for_equal_steps_says_once_that_radau_is_faster(monkeypatch):
     monkeypatch.setattr(tolerance, "_MANY_STEPS", 256)
-    tolerance._advise_adaptive.cache_clear()
+    _advise_adaptive.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as notes:
         for method in (IMEX(1), None, None):
             assert jfde.solve(

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import solve_triangular, toeplitz
 
 import jfde
-from jfde import stability
+from jfde.analysis.stability import boundary, contraction_factor, is_stable, plot
 
 LIMITS = [
     (1, 0.5, {0.2: -1.37392, 0.5: -1.18903, 0.8: -1.50081}),
@@ -18,10 +18,10 @@ LIMITS = [
 @pytest.mark.parametrize(("p", "kappa", "limits"), LIMITS)
 def test_where_the_region_leaves_the_real_axis(p, kappa, limits):
     for alpha, limit in limits.items():
-        curve = stability.boundary(alpha, kappa, jfde.IMEX(p))
+        curve = boundary(alpha, kappa, jfde.IMEX(p))
         assert np.min(abs(curve - limit)) < 1e-5
         z = [0, -1e-3, limit + 1e-4, limit - 1e-4, 1e-3]
-        stable = stability.is_stable(z, alpha, kappa, jfde.IMEX(p))
+        stable = is_stable(z, alpha, kappa, jfde.IMEX(p))
         assert stable.tolist() == [True, True, True, False, False]
 
 
@@ -45,7 +45,7 @@ def test_property_agrees_with_simulation(p, alpha):
         )
         growth = response[-20:].max() / response[130:150].max()
         if not 0.9 < growth < 2:  # too near the boundary for 300 steps to tell
-            verdicts.append(bool(stability.is_stable(z, alpha, kappa, jfde.IMEX(p))))
+            verdicts.append(bool(is_stable(z, alpha, kappa, jfde.IMEX(p))))
             assert verdicts[-1] == (growth < 1), (z, kappa)
     assert min(verdicts.count(True), verdicts.count(False)) > 20
 
@@ -54,12 +54,12 @@ def test_contraction_factor():
     memory, on_lam, on_f = matrices(0.5, 1, 50)
     scale = (2 / 50) ** 0.5
     expected = np.linalg.norm(np.linalg.solve(memory + 3 * scale * on_lam, scale * on_f), np.inf)
-    factor = stability.contraction_factor(0.5, -3, 1.5, 2, 50)
+    factor = contraction_factor(0.5, -3, 1.5, 2, 50)
     assert factor == pytest.approx(1.5 * expected, rel=1e-9) and factor < 1
     problem = jfde.Problem(0.5, 1, -3, problems.linear, 1.5)
     assert jfde.solve(problem, 2, 50, engine=jfde.Picard(), corrections=None).success
 
 
 def test_plot(tmp_path):
-    figure = stability.plot([0.5], 0.5, path=tmp_path / "regions.png")
+    figure = plot([0.5], 0.5, path=tmp_path / "regions.png")
     assert len(figure.axes) == 1 and (tmp_path / "regions.png").stat().st_size > 5000

@@ -7,11 +7,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jfde.imex.scheme import corrections, integrals
-from jfde.imex.scheme.history import History
-from jfde.imex.scheme.mesh import graded_mesh
-from jfde.linalg.inversion import invert
-from jfde.tracing.context import standard_arithmetic
+from jfde.imex.corrections import extrapolation_defect, hyp2f1, integral_defect
+from jfde.imex.history import History
+from jfde.imex.mesh import graded_mesh
+from jfde.linalg.direct import invert
+from jfde.tracing.transforms import standard_arithmetic
 
 LAGS = np.array([0, 1, 2, 7, 31, 32, 33, 1000, 12345, 10**5, 10**6])
 COUNT = 10**6 + 1
@@ -22,8 +22,8 @@ ORDERS = [0.01, 0.3, 0.5, 0.99]
 @standard_arithmetic()
 def tables(alpha, s):
     a, b = History(alpha[None], 1, COUNT).coefficients(COUNT)
-    integral = corrections.integral_defect(alpha, s, 1, COUNT)
-    extrapolation = corrections.extrapolation_defect(s, 1, COUNT)
+    integral = integral_defect(alpha, s, 1, COUNT)
+    extrapolation = extrapolation_defect(s, 1, COUNT)
     return [table[LAGS, 0] for table in (a, b, integral, extrapolation)]
 
 
@@ -50,7 +50,7 @@ def test_order_one_has_no_history():
 def test_gauss_jacobi_hypergeometric(alpha):
     z = np.array([-1, -0.5, -0.01])
     for a in (alpha - 2, -0.3, 0.7):
-        value = integrals.hyp2f1(jnp.array(a), jnp.array(alpha), jnp.asarray(z))
+        value = hyp2f1(jnp.array(a), jnp.array(alpha), jnp.asarray(z))
         np.testing.assert_allclose(value, [float(mp.hyp2f1(a, 1, alpha + 1, x)) for x in z], 1e-13)
 
 

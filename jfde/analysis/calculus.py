@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.signal import checked_samples
-from jfde.numerics.modes import Modes
-from jfde.numerics.quadrature import gamma, horner
-from jfde.support import inputs, memory
-from jfde.support.precision import check_precision
+from jfde.equations.events import checked_samples
+from jfde.numerics.quadrature import Exponentials, gamma, horner
+from jfde.support import inputs
+from jfde.support.machine import MAX_BYTES, check_memory, check_precision
 from jfde.tracing.programs import compiled
+from jfde.tracing.transforms import is_traced
 
 _PER_OCTAVE = 2.5
 _CHUNK_NUMBERS = 2**15  # of a chunk's amplitudes, which should stay in cache
@@ -51,19 +51,19 @@ def _checked(ts: Any, ys: Any, alpha: Any, highest: int) -> tuple[Any, Any, Any,
     check_precision()
     ts, ys = checked_samples(ts, ys, "ys")
     alpha = inputs.real_scalar("alpha", alpha)
-    if not inputs.is_traced(alpha) and not 0 <= alpha <= highest:
+    if not is_traced(alpha) and not 0 <= alpha <= highest:
         raise ValueError(
             f"alpha must lie in [0, {highest}] for samples joined linearly, not {alpha}."
         )
-    memory.check(ys.nbytes, memory.MAX_BYTES, "So many samples", "Pass a few columns at a time.")
-    if inputs.is_traced(ts):
+    check_memory(ys.nbytes, MAX_BYTES, "So many samples", "Pass a few columns at a time.")
+    if is_traced(ts):
         return ts, ys, alpha, 64
     return ts, ys, alpha, 8 * math.ceil(math.log2((ts[-1] - ts[0]) / np.diff(ts).min()) / 8)
 
 
 @functools.cache
-def _modes(octaves: int) -> Modes:
-    return Modes(2.0 ** (octaves + 5), math.ceil((octaves + 5) * _PER_OCTAVE), _PER_OCTAVE)
+def _modes(octaves: int) -> Exponentials:
+    return Exponentials(2.0 ** (octaves + 5), math.ceil((octaves + 5) * _PER_OCTAVE), _PER_OCTAVE)
 
 
 @compiled
@@ -86,7 +86,7 @@ def _transform(ts: Array, ys: Array, alpha: Array, octaves: int, integrates: boo
     return (jnp.concatenate([first, values]) + jnp.where(valid, 0, jnp.nan)).reshape(ys.shape)
 
 
-def _integrated(gaps: Array, terms: Array, order: Array, modes: Modes) -> Array:
+def _integrated(gaps: Array, terms: Array, order: Array, modes: Exponentials) -> Array:
     """J^order at the end of each interval, on which the function is the sum of terms[k] x^k, with
     x running from 0 at the interval's end to 1 at its start."""
     powers = np.arange(1, terms.shape[1])

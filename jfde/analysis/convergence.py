@@ -8,8 +8,8 @@ import numpy as np
 
 from jfde.equations.state import as_table
 from jfde.equations.system import Equation
-from jfde.imex import request
-from jfde.imex.scheme.methods import IMEX, Method
+from jfde.imex.solver import IMEX, checked_method
+from jfde.imex.window import AdamsMoulton
 from jfde.solving.solve import solve
 from jfde.support import drawing, inputs
 
@@ -25,7 +25,7 @@ class ConvergenceStudy:
 
     steps: np.ndarray
     errors: np.ndarray  # max |y - reference| / max |reference| over the grid
-    method: Method
+    method: AdamsMoulton
 
     @property
     def orders(self) -> np.ndarray:
@@ -50,7 +50,7 @@ def convergence_study(
     steps: Sequence[int] = (128, 256, 512, 1024),
     *,
     exact: Callable[[Any], Any] | None = None,
-    method: Method = IMEX(1),
+    method: AdamsMoulton = IMEX(1),
     **options: Any,
 ) -> ConvergenceStudy:
     """Solve at each of `steps` and measure the errors.
@@ -64,7 +64,7 @@ def convergence_study(
         method: the scheme under study.
         options: passed on to `solve`.
     """
-    request.checked_method(method)
+    checked_method(method)
     counts = sorted({inputs.count("steps", count) for count in np.atleast_1d(steps)})
     if len(counts) < 2:
         raise ValueError(f"steps must hold at least two different step counts, not {steps}.")

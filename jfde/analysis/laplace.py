@@ -17,8 +17,8 @@ from jax import lax
 from jfde.analysis.poles import Circles, NotInvertibleError, circles_round_poles
 from jfde.analysis.powers import Powers, library
 from jfde.numerics.quadrature import SPACING, TILT, WIDTH, hyperbola
-from jfde.support import inputs
-from jfde.support.precision import complex_dtype, real_dtype
+from jfde.support.machine import complex_dtype, real_dtype
+from jfde.tracing.transforms import is_traced
 
 _STRETCHES = 1.21 ** np.arange(6)
 _TURN = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
@@ -73,7 +73,7 @@ class Residues(NamedTuple):
 
 def find_circles(denominator: Powers, longest: Any) -> Circles:
     """For traced numbers the search runs on the host, and gives NaN where it would raise."""
-    if not inputs.is_traced((denominator, longest)):
+    if not is_traced((denominator, longest)):
         return circles_round_poles(
             Powers(*(np.asarray(x, float) for x in denominator)), float(longest)
         )
@@ -100,7 +100,7 @@ def _padded_circles(denominator: Powers, longest: Any) -> Circles:
 
 
 def _with_poles(circles: Circles, plain: Any, correction: Callable[[], Any]) -> Any:
-    if inputs.is_traced(circles):
+    if is_traced(circles):
         return lax.cond(jnp.any(circles.counts > 0), lambda: plain + correction(), lambda: plain)
     return plain + correction() if len(circles.counts) else plain
 
@@ -111,7 +111,7 @@ def _scales(circles: Circles, ts: Any) -> Any:
     xp = library(circles, ts)
     if not len(circles.counts):
         return 1 / ts
-    fixed = lax.stop_gradient(ts) if inputs.is_traced(ts) else ts
+    fixed = lax.stop_gradient(ts) if is_traced(ts) else ts
     places = xp.arcsin(fixed[:, None, None] / _STRETCHES[:, None] * circles.centres / WIDTH - 1)
     offsets = (places.real + TILT) ** 2 + (places.imag % SPACING - SPACING / 2) ** 2
     nearest = xp.min(xp.where(circles.counts > 0, offsets, 1), axis=2)

@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.operators import is_plainly_singular
-from jfde.equations.raising import raise_on_failure
-from jfde.equations.system import Equation, Snapshot, check_differentiable, check_equation
-from jfde.equations.times import Times
+from jfde.equations.result import raise_on_failure
+from jfde.equations.solution import Times
+from jfde.equations.system import Equation, TracedProblem, check_differentiable, check_equation
 from jfde.radau.continuation.orthogonalised import growth_of_perturbations
 from jfde.radau.method import Radau
 from jfde.radau.scheme.dynamics import Inputs
 from jfde.solving.continuation import solver_of, start
 from jfde.solving.preparation import prepared
-from jfde.support import drawing, inputs, memory
-from jfde.support.interrupts import interruptible
-from jfde.support.progress import Monitor
+from jfde.support import drawing, inputs
+from jfde.support.machine import MAX_BYTES
+from jfde.support.progress import Monitor, interruptible
+from jfde.tracing.transforms import is_traced
 
 _TIMES, _BLOCKS = 256, 16
 _MOST_BY_DEFAULT = 32  # exponents
@@ -66,14 +67,14 @@ def lyapunov(
     """
     check_equation(problem)
     t1, transient = inputs.real_scalar("t1", t1), inputs.real_scalar("transient", transient)
-    if not inputs.is_traced((t1, transient)) and not 0 <= transient < t1:
+    if not is_traced((t1, transient)) and not 0 <= transient < t1:
         raise ValueError(f"transient must lie in [0, t1), but it is {transient} and t1 is {t1}.")
     method = Radau(check=False)
     snapshot = prepared(problem.snapshot(), problem.args, method, (0.0, t1))
     check_differentiable(snapshot)
     count, point = _checked_count(count, snapshot), start(problem, t1, method=method)
     monitor = Monitor(work=snapshot.work * count)
-    solver = solver_of(point, snapshot, (_MAX_STEPS, memory.MAX_BYTES, monitor))
+    solver = solver_of(point, snapshot, (_MAX_STEPS, MAX_BYTES, monitor))
     task = Inputs(
         snapshot, point.t, t1, t1[None], solver.tolerance, jnp.int32(_MAX_STEPS), solver.runs
     )
@@ -86,7 +87,7 @@ def lyapunov(
     return _summary(ts, growth)
 
 
-def _checked_count(count: Any, problem: Snapshot) -> int:
+def _checked_count(count: Any, problem: TracedProblem) -> int:
     layout = problem.field.layout
     size = layout.size * layout.parts
     if count is None and (

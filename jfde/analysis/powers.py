@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jfde.support import inputs
+from jfde.tracing.transforms import is_traced
 
 _SAME = 1e-12  # orders closer than this are one
 
 
 def library(*trees: Any) -> Any:
     """NumPy, unless some number is traced."""
-    return jnp if inputs.is_traced(trees) else np
+    return jnp if is_traced(trees) else np
 
 
 class Powers(NamedTuple):
@@ -29,7 +29,7 @@ class Powers(NamedTuple):
 
     def merged(self) -> "Powers":
         """With one term for each order, if the orders are known."""
-        if inputs.is_traced(self.orders) or len(self.orders) == 1:
+        if is_traced(self.orders) or len(self.orders) == 1:
             return self
         orders = np.sort(self.orders)
         orders = orders[np.r_[True, np.diff(orders) > _SAME]]

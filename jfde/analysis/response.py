@@ -9,8 +9,8 @@ from jax import lax
 from jfde.analysis.laplace import Ratio, convolved, find_circles, inverse
 from jfde.analysis.poles import Circles, NotInvertibleError
 from jfde.analysis.powers import Powers, library
-from jfde.equations.signal import covers
-from jfde.support import inputs
+from jfde.equations.events import covers
+from jfde.tracing.transforms import is_traced
 
 _DECADES = 12  # of lags below the longest; a shorter one is rounding
 
@@ -25,14 +25,14 @@ def step_response(law: Ratio, ts: Any) -> Any:
 def _step(law: Ratio, circles: Circles, ts: Any, longest: Any) -> Any:
     xp = library(law, circles, ts, longest)
     excess = _growth(law)[0]
-    if not inputs.is_traced(excess) and excess > 1 + 1e-12:
+    if not is_traced(excess) and excess > 1 + 1e-12:
         raise NotInvertibleError(
             f"The law grows like s^{excess:g}, so its response holds derivatives of impulses and "
             "is no function of time. Use its reciprocal, or add a term to its denominator."
         )
     times, proper = xp.where(ts > 0, ts, longest), _without_impulse(law)
     later = inverse(proper.over_s(), circles, times)
-    if inputs.is_traced([part.orders for part in law]):  # next to order 1 there is no impulse
+    if is_traced([part.orders for part in law]):  # next to order 1 there is no impulse
         later = _with_slope_of(inverse(law.over_s(), circles, times), later)
     left, ratio = _growth(proper)
     unbounded = xp.where(ratio > 0, np.inf, -np.inf)
@@ -51,7 +51,7 @@ def _without_impulse(law: Ratio) -> Ratio:
     """Less any term c s, which would drown the rest of an early response in its rounding."""
     xp, (excess, factor), (above, below) = library(law), _growth(law), law
     has_impulse = abs(excess - 1) <= 1e-12
-    if not inputs.is_traced(has_impulse) and not has_impulse:
+    if not is_traced(has_impulse) and not has_impulse:
         return law
     impulse = Powers(xp.where(has_impulse, -factor, 0) * below.coefficients, below.orders + 1)
     rest, top = above.plus(impulse), below.extreme(1)[1] + 1
@@ -75,7 +75,7 @@ class Drive:
         self._xp = xp = library(knots, values, ts)
         knots, values = xp.asarray(knots), xp.asarray(values)
         self._span = knots[-1] - knots[0]
-        if inputs.is_traced(self._span):
+        if is_traced(self._span):
             self._span = lax.stop_gradient(self._span)
         self._gaps, changes = xp.diff(knots, append=knots[-1]), xp.diff(values, append=values[-1])
         first = xp.where(np.arange(len(knots)) == 0, values[0], 0)

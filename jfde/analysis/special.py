@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jfde.support import inputs, memory
+from jfde.support import inputs
+from jfde.support.machine import MAX_BYTES, check_memory
 from jfde.tracing.programs import compiled
+from jfde.tracing.transforms import is_traced
 
 _SERIES_RADIUS = 0.5
 _SERIES_TERMS = 64
@@ -34,11 +36,11 @@ def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
     """
     z = inputs.array("z", z, finite=False)
     alpha, beta = inputs.real_array("alpha", alpha), inputs.real_array("beta", beta)
-    if not inputs.is_traced(alpha) and np.any((alpha <= 0) | (alpha > 2)):
+    if not is_traced(alpha) and np.any((alpha <= 0) | (alpha > 2)):
         raise ValueError(f"alpha must lie in (0, 2], not {alpha}.")
     needed = math.prod(np.broadcast_shapes(z.shape, alpha.shape, beta.shape)) * z.dtype.itemsize
     remedy = "Check that they are meant to broadcast, and evaluate them in parts."
-    memory.check(needed, max(memory.MAX_BYTES, z.nbytes), "z, alpha and beta", remedy)
+    check_memory(needed, max(MAX_BYTES, z.nbytes), "z, alpha and beta", remedy)
     return _broadcast(z, alpha, beta)
 
 

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.imex import request
-from jfde.imex.scheme.convolution import Convolution, series_inverse
-from jfde.imex.scheme.history import History
-from jfde.imex.scheme.methods import IMEX, Method
-from jfde.support import drawing, inputs, memory
-from jfde.support.precision import real_dtype
+from jfde.imex.history import Convolution, History, series_inverse
+from jfde.imex.solver import IMEX, checked_method
+from jfde.imex.window import AdamsMoulton
+from jfde.support import drawing, inputs
+from jfde.support.inputs import checked_limit
+from jfde.support.machine import MAX_BYTES, check_steps, real_dtype
 from jfde.tracing.programs import compiled
+from jfde.tracing.transforms import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +28,7 @@ _LONGEST_LAG = 2**40
 _COPIES = 16  # of a column that its inversion by FFT holds, roughly
 
 
-def boundary(alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
+def boundary(alpha: Any, kappa: Any = 0.0, method: AdamsMoulton = IMEX(1)) -> Array:
     """The boundary locus in the plane of z, as a closed curve of complex points from z = 0.
 
     Where the curve crosses itself, `is_stable` tells which of its loops are stable.
@@ -36,7 +37,7 @@ def boundary(alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
     return history / weights
 
 
-def is_stable(z: Any, alpha: Any, kappa: Any = 0.0, method: Method = IMEX(1)) -> Array:
+def is_stable(z: Any, alpha: Any, kappa: Any = 0.0, method: AdamsMoulton = IMEX(1)) -> Array:
     """Whether the scheme's solutions stay bounded, for each entry of z = lam h^alpha."""
     return _is_stable(inputs.array("z", z), *_checked(alpha, kappa, method), method)
 
@@ -47,9 +48,9 @@ def contraction_factor(
     lipschitz: Any,
     t1: Any,
     steps: int,
-    method: Method = IMEX(1),
+    method: AdamsMoulton = IMEX(1),
     *,
-    max_bytes: float = memory.MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
 ) -> Array:
     """The factor (5.2) for the interval [0, t1]. Below 1, Picard is sure to converge.
 
@@ -68,19 +69,19 @@ def contraction_factor(
     if lam.ndim > 1:
         raise ValueError("lam must be a scalar or a vector of elementwise values, not a matrix.")
     t1, lipschitz = inputs.real_scalar("t1", t1), inputs.real_scalar("lipschitz", lipschitz)
-    if not inputs.is_traced(t1) and t1 <= 0:
+    if not is_traced(t1) and t1 <= 0:
         raise ValueError(f"t1 is the length of the interval, so it must be positive, not {t1}.")
-    if not inputs.is_traced(lipschitz) and lipschitz < 0:
+    if not is_traced(lipschitz) and lipschitz < 0:
         raise ValueError(f"lipschitz bounds |df/dy|, so it cannot be negative. Pass {-lipschitz}.")
     needed = _COPIES * steps * lam.size * real_dtype().itemsize
-    memory.check_steps(needed, memory.checked_limit(max_bytes))
+    check_steps(needed, checked_limit(max_bytes))
     return _response(alpha, lam, t1 / steps, steps, method) * abs(lipschitz)
 
 
 def plot(
     alphas: Any,
     kappa: Any = 0.0,
-    method: Method = IMEX(1),
+    method: AdamsMoulton = IMEX(1),
     *,
     limits: tuple[float, float, float, float] = (-3.0, 3.0, -3.0, 3.0),
     path: drawing.Path | None = None,
@@ -98,10 +99,10 @@ def plot(
     return drawing.stability_regions(z, regions, title, path)
 
 
-def _checked(alpha: Any, kappa: Any, method: Method) -> tuple[Any, Any]:
-    request.checked_method(method)
+def _checked(alpha: Any, kappa: Any, method: AdamsMoulton) -> tuple[Any, Any]:
+    checked_method(method)
     alpha, kappa = inputs.real_scalar("alpha", alpha), inputs.array("kappa", kappa)
-    if not inputs.is_traced(alpha) and not 0 < alpha <= 1:
+    if not is_traced(alpha) and not 0 < alpha <= 1:
         raise ValueError(f"alpha must lie in (0, 1], not {alpha}.")
     if kappa.ndim:
         raise ValueError("kappa must be a single number. For several values use jax.vmap.")
@@ -118,7 +119,7 @@ def _circle_offsets() -> np.ndarray:
 
 
 @compiled
-def _symbols(alpha: Array, kappa: Array, method: Method) -> tuple[Array, Array]:
+def _symbols(alpha: Array, kappa: Array, method: AdamsMoulton) -> tuple[Array, Array]:
     """The generating functions of both sides of the scheme, round the unit circle."""
     offsets = _circle_offsets()
     xi, step = 1 - offsets, method.weights(alpha, 1.0)
@@ -128,7 +129,7 @@ def _symbols(alpha: Array, kappa: Array, method: Method) -> tuple[Array, Array]:
 
 
 @compiled
-def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: Method) -> Array:
+def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: AdamsMoulton) -> Array:
     history, weights = _symbols(alpha, kappa, method)
 
     def has_no_root(z: Array) -> Array:
@@ -142,7 +143,7 @@ def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: Method) ->
 
 
 @compiled
-def _response(alpha: Array, lam: Any, step: Any, steps: int, method: Method) -> Array:
+def _response(alpha: Array, lam: Any, step: Any, steps: int, method: AdamsMoulton) -> Array:
     """The largest row sum of the Toeplitz matrix that takes f to y."""
     weights = method.weights(alpha, step)
     within = History(alpha[None], method.p, steps).kernel(steps).within

@@ -11,10 +11,10 @@ from jax import Array
 from jfde.analysis.laplace import Ratio
 from jfde.analysis.powers import Powers, library
 from jfde.analysis.response import Drive, step_response
-from jfde.equations.signal import Signal
-from jfde.support import inputs, memory
-from jfde.support.precision import check_precision
-from jfde.tracing.context import standard_arithmetic
+from jfde.equations.events import Signal
+from jfde.support import inputs
+from jfde.support.machine import MAX_BYTES, check_memory, check_precision
+from jfde.tracing.transforms import is_traced, standard_arithmetic
 
 _BYTES_PER_TIME, _BYTES_PER_SAMPLE = 2**12, 2**15
 _ONE = Powers(np.ones(1), np.zeros(1))
@@ -74,7 +74,7 @@ class TransferFunction(eqx.Module):
             )
         ts = inputs.real_array("ts", ts)
         remedy = "Thin the samples, or evaluate ts in parts."
-        memory.check(each * max(ts.size, samples), memory.MAX_BYTES, "So many times", remedy)
+        check_memory(each * max(ts.size, samples), MAX_BYTES, "So many times", remedy)
         return ts
 
     def __add__(self, other: Any) -> "TransferFunction":
@@ -110,12 +110,12 @@ class TransferFunction(eqx.Module):
         above, below = self.ratio
         if len(above.orders) == len(below.orders) == 1:
             factor = above.coefficients / below.coefficients
-            if not inputs.is_traced((factor, power)) and power % 1 and factor.real < 0:
+            if not is_traced((factor, power)) and power % 1 and factor.real < 0:
                 factor = factor + 0j
             return TransferFunction(
                 Ratio(Powers(factor**power, (above.orders - below.orders) * power), _ONE)
             )
-        if inputs.is_traced(power) or power % 1:
+        if is_traced(power) or power % 1:
             raise ValueError(
                 "Only a single term c * s**a can have a fractional or traced exponent, and not "
                 "a sum. In fit, write such a law as a plain function of the frequency."
@@ -126,7 +126,7 @@ class TransferFunction(eqx.Module):
         )
 
     def __repr__(self) -> str:
-        if inputs.is_traced(self.ratio):
+        if is_traced(self.ratio):
             return "TransferFunction(traced)"
         return "({}) / ({})".format(*map(_written, self.ratio))
 

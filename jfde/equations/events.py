@@ -1,4 +1,7 @@
-"""Times at which f jumps, and events at which the state does."""
+"""A measured input.
+
+Times at which f jumps, and events at which the state does.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,11 +12,83 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.field import a_time, shaped
-from jfde.equations.functions import Function, Reading, read, stored
-from jfde.equations.signal import Signal
+from jfde.equations.functions import Function, UserFunction, a_time, read, shaped, stored
 from jfde.equations.state import Layout
 from jfde.support import inputs
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import is_traced, standard_arithmetic
+
+
+class Signal(eqx.Module):
+    """Samples joined into a function of time, called as `u(t)`.
+
+    In `args` it declares its sample times as `jumps`. Outside them it is an error, or NaN if the
+    time is traced, which fails a solve.
+
+    Args:
+        ts: rising times.
+        values: the samples, with time as the first axis.
+        hold: keep each value until the next sample, in place of joining them linearly.
+    """
+
+    ts: Array
+    values: Array
+    hold: bool = eqx.field(static=True)
+
+    def __init__(self, ts: Any, values: Any, hold: bool = False) -> None:
+        self.ts, self.values = map(jnp.asarray, checked_samples(ts, values, "values"))
+        self.hold = bool(hold)
+
+    def __call__(self, t: Any) -> Array:
+        t = inputs.real_array("t", t)
+        self.check_covers("t", t)
+        return read_signal(self, t)
+
+    def check_covers(self, name: str, t: inputs.Numbers) -> None:
+        """Refuse concrete times outside the samples."""
+        if not is_traced((self, t)) and not np.all(covers(np.asarray(self.ts), t)):
+            ts = np.asarray(self.ts)
+            raise ValueError(
+                f"{name} reaches from {t.min():g} to {t.max():g}, outside the Signal's samples, "
+                f"which run from {ts[0]:g} to {ts[-1]:g}. Add samples that cover it."
+            )
+
+
+def checked_samples(ts: Any, values: Any, name: str) -> tuple[inputs.Numbers, inputs.Numbers]:
+    ts, values = inputs.real_array("ts", ts), inputs.array(name, values)
+    if ts.ndim != 1 or len(ts) < 2 or values.shape[:1] != ts.shape:
+        raise ValueError(
+            f"ts must list two or more times, and {name} have a row for each, but their shapes are "
+            f"{ts.shape} and {values.shape}."
+        )
+    if isinstance(ts, np.ndarray) and np.any(stalls := np.diff(ts) <= 0):
+        i = np.argmax(stalls) + 1
+        raise ValueError(
+            f"ts must rise, but ts[{i}] = {ts[i]:g} follows {ts[i - 1]:g}. Sort the samples, and "
+            "merge those at one time."
+        )
+    return ts, values
+
+
+def covers(ts: Any, t: Any) -> Any:
+    """Whether each `t` lies within `ts`, or misses by rounding."""
+    slack = 4 * roundoff() * (abs(ts[0]) + abs(ts[-1]))
+    return (t >= ts[0] - slack) & (t <= ts[-1] + slack)
+
+
+@jax.jit
+@standard_arithmetic()
+def read_signal(signal: Signal, t: Array) -> Array:
+    """Jitted, so that a traced function shows by this name that it reads a signal."""
+    ts, values = signal.ts, signal.values
+    last = len(ts) - (1 if signal.hold else 2)
+    i = jnp.clip(jnp.searchsorted(ts, t, side="right") - 1, 0, last)
+    trailing = tuple(range(t.ndim, t.ndim + values.ndim - 1))
+    value = values[i]
+    if not signal.hold:
+        share = jnp.expand_dims((t - ts[i]) / (ts[i + 1] - ts[i]), trailing)
+        value += share * (values[i + 1] - value)
+    return value + jnp.expand_dims(jnp.where(covers(ts, t), 0, jnp.nan), trailing)
 
 
 class Event(eqx.Module):
@@ -57,7 +132,7 @@ class Trigger(NamedTuple):
     """An event with its functions read."""
 
     when: Any  # times, or a `Reading`
-    then: Reading | None
+    then: UserFunction | None
 
 
 class Schedule(NamedTuple):
@@ -67,7 +142,7 @@ class Schedule(NamedTuple):
 
     def check_start(self, t0: Any) -> None:
         for times, _ in self.timed:
-            is_known = eqx.is_array(times) and not inputs.is_traced((times, t0))
+            is_known = eqx.is_array(times) and not is_traced((times, t0))
             if is_known and np.any(np.asarray(times) < t0):
                 raise ValueError(
                     f"An Event is due at {np.min(times):g}, before t0 = {t0:g}, where the memory "
@@ -83,8 +158,8 @@ def read_schedule(jumps: Any, events: Sequence[Event], args: Any, layout: Layout
     ]
     return Schedule(
         tuple(times for times in declared if times is not None and times.size),
-        tuple(t for t in triggers if not isinstance(t.when, Reading) and t.when.size),
-        tuple(t for t in triggers if isinstance(t.when, Reading)),
+        tuple(t for t in triggers if not isinstance(t.when, UserFunction) and t.when.size),
+        tuple(t for t in triggers if isinstance(t.when, UserFunction)),
     )
 
 
@@ -108,7 +183,7 @@ def _read_when(when: Any, args: Any, layout: Layout) -> Any:
     return read("when", level, args, a_time(), layout.example())[0]
 
 
-def _read_then(then: Function | None, args: Any, layout: Layout) -> Reading | None:
+def _read_then(then: Function | None, args: Any, layout: Layout) -> UserFunction | None:
     if then is None:
         return None
     reading, values = read("then", shaped("then", then, layout), args, a_time(), layout.example())

@@ -10,13 +10,17 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.events import Event, read_schedule, stored_events, stored_jumps
-from jfde.equations.field import Field, read_field
-from jfde.equations.functions import Function, stored, with_traced_floats
-from jfde.equations.names import aligned
+from jfde.equations.functions import Field, Function, read_field, stored, with_traced_floats
 from jfde.equations.noise import check_variance, is_complex, read_noise, stored_noise
 from jfde.equations.operators import as_matrix, checked_mass, checked_sparsity, is_plainly_singular
-from jfde.equations.state import Layout, as_state
-from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
+from jfde.equations.state import Layout, aligned, as_state
+from jfde.equations.system import (
+    SMALLEST_FITTED_ORDER,
+    Equation,
+    GroupedField,
+    System,
+    TracedProblem,
+)
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Blocks, Matrix
 from jfde.support import inputs
@@ -36,14 +40,14 @@ class MultiTerm(Equation):
     sparsity: Sparsity | None
     noise: Any
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> TracedProblem:
         numbers = jax.tree.leaves((self.coefficients, self.initial[1:], self.mass))
         complex_data = any(map(np.iscomplexobj, numbers)) or is_complex(self.noise)
         field = read_field(self.f, self.args, self.initial[0], complex_data)
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
         terms = _SeveralTerms(self.orders, self.coefficients, self.initial, self.mass)
         noise = read_noise(self.noise, self.args, field.layout)
-        return Snapshot(terms, field, schedule, sparsity=self.sparsity, noise=noise)
+        return TracedProblem(terms, field, schedule, sparsity=self.sparsity, noise=noise)
 
 
 class _SeveralTerms(NamedTuple):

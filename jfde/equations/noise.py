@@ -9,30 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.field import a_time
-from jfde.equations.functions import Reading, read, stored
-from jfde.equations.names import aligned
-from jfde.equations.state import Layout
+from jfde.equations.functions import UserFunction, a_time, read, stored
+from jfde.equations.state import Layout, aligned
 from jfde.support import inputs
-from jfde.tracing.context import eagerly
+from jfde.tracing.transforms import eagerly, is_traced
 
 
 class Diffusion(eqx.Module):
     """g on the flat state: a vector, for a Brownian motion each, or a matrix that mixes some."""
 
-    g: Array | Reading
+    g: Array | UserFunction
     layout: Layout = eqx.field(static=True)
     key: Array | None = None
 
     @property
     def is_additive(self) -> bool:
-        if not isinstance(self.g, Reading):
+        if not isinstance(self.g, UserFunction):
             return True
         first, program = len(self.g.arrays) + 1, self.g.traced.program
         return not any(program.reads(first + i) for i in range(len(self.layout.shapes)))
 
     def __call__(self, t: Array, y: Array) -> Array:
-        return self.g(t, self.layout.unravel(y)) if isinstance(self.g, Reading) else self.g
+        return self.g(t, self.layout.unravel(y)) if isinstance(self.g, UserFunction) else self.g
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,11 +99,11 @@ def is_complex(noise: Any) -> bool:
 
 def check_variance(orders: Any, noise: Any, layout: Layout) -> None:
     """Refuse what is known to have an infinite variance. `orders` are each component's highest."""
-    if noise is None or inputs.is_traced(orders):
+    if noise is None or is_traced(orders):
         return
     with eagerly():
         is_low = np.broadcast_to(layout.spread(orders), layout.size) <= 0.5
-        is_known = not (callable(noise) or inputs.is_traced(noise))
+        is_known = not (callable(noise) or is_traced(noise))
         g = (
             np.asarray(_flat("noise", noise, layout)).reshape(layout.size, -1)
             if is_known

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfde.equations.names import aligned, aligned_matrix
-from jfde.equations.state import Layout
+from jfde.equations.state import Layout, aligned, aligned_matrix
 from jfde.linalg.jacobians import DENSE_SIZE, Sparsity
 from jfde.linalg.matrices import Blocks, Matrix, Sparse, row_sizes
 from jfde.support import foreign, inputs
-from jfde.tracing.context import eagerly
+from jfde.tracing.transforms import eagerly, is_traced
 
 
 def checked_operator(name: str, value: Any, y0: Any, layout: Layout) -> Any:
@@ -68,7 +67,7 @@ def _check_shape(name: str, matrix: Any, layout: Layout) -> None:
 def checked_sparsity(pattern: Any, layout: Layout) -> Sparsity | None:
     if pattern is None or isinstance(pattern, Sparsity):
         return pattern
-    if inputs.is_traced(getattr(pattern, "indices", pattern)):
+    if is_traced(getattr(pattern, "indices", pattern)):
         raise TypeError(
             "sparsity sets array shapes, so it cannot be traced. Build it with NumPy or SciPy, and "
             "let the jitted function close over it."
@@ -93,7 +92,7 @@ def shares_orders(mass: Matrix | None, alpha: Any) -> Any:
 
 
 def check_orders_shared(mass: Any, alpha: Any, layout: Layout) -> None:
-    if mass is None or inputs.is_scalar(alpha) or inputs.is_traced((mass, alpha)):
+    if mass is None or inputs.is_scalar(alpha) or is_traced((mass, alpha)):
         return
     with eagerly():
         if not shares_orders(as_matrix(mass, layout), layout.spread(alpha)):
@@ -105,7 +104,7 @@ def check_orders_shared(mass: Any, alpha: Any, layout: Layout) -> None:
 
 def is_plainly_singular(mass: Any, layout: Layout) -> bool:
     """Whether a concrete `mass` has an empty row, or is small and lacks full rank."""
-    is_known = all(map(eqx.is_array, jax.tree.leaves(mass))) and not inputs.is_traced(mass)
+    is_known = all(map(eqx.is_array, jax.tree.leaves(mass))) and not is_traced(mass)
     if mass is None or not is_known or inputs.is_sharded(mass):
         return False
     with eagerly():

@@ -1,5 +1,9 @@
-"""The initial value problem M D^alpha y = lam y + f(t, y, args)."""
+"""The initial value problem M D^alpha y = lam y + f(t, y, args).
 
+Equations with delays, D^alpha y = lam y + f(t, y, lagged, args).
+"""
+
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.events import Event, read_schedule, stored_events, stored_jumps
-from jfde.equations.field import Field, a_time, read_field
-from jfde.equations.functions import Function, Reading, read, stored, with_traced_floats
-from jfde.equations.names import aligned
+from jfde.equations.events import (
+    Event,
+    checked_instants,
+    read_schedule,
+    stored_events,
+    stored_jumps,
+)
+from jfde.equations.functions import (
+    Field,
+    Function,
+    UserFunction,
+    a_time,
+    read,
+    read_field,
+    shaped,
+    stored,
+    with_traced_floats,
+)
 from jfde.equations.noise import check_variance, is_complex, read_noise, stored_noise
 from jfde.equations.operators import (
     as_matrix,
@@ -21,11 +39,19 @@ from jfde.equations.operators import (
     checked_sparsity,
     shares_orders,
 )
-from jfde.equations.state import Layout, as_state
-from jfde.equations.system import SMALLEST_FITTED_ORDER, Equation, GroupedField, Snapshot, System
+from jfde.equations.state import Layout, aligned, as_state
+from jfde.equations.system import (
+    SMALLEST_FITTED_ORDER,
+    Equation,
+    GroupedField,
+    Lag,
+    System,
+    TracedProblem,
+)
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Blocks, added, row_sizes
 from jfde.support import inputs
+from jfde.tracing.transforms import is_traced
 
 
 class Problem(Equation):
@@ -94,10 +120,10 @@ class Problem(Equation):
         self.args = with_traced_floats(args)
         self.jumps, self.events = stored_jumps(jumps), stored_events(events)
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> TracedProblem:
         return self.snapshot_with(self.f)
 
-    def snapshot_with(self, f: Function | None, delays: int = 0) -> Snapshot:
+    def snapshot_with(self, f: Function | None, delays: int = 0) -> TracedProblem:
         """The snapshot for another f, which may read so many delayed states."""
         # `eqx.tree_at` and `vmap` make problems without the constructor, so check again.
         terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0, self.mass)
@@ -106,10 +132,10 @@ class Problem(Equation):
         schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
         order = _read_order(self.alpha, self.args, field.layout) if callable(self.alpha) else None
         noise = read_noise(self.noise, self.args, field.layout)
-        return Snapshot(terms, field, schedule, order, sparsity=self.sparsity, noise=noise)
+        return TracedProblem(terms, field, schedule, order, sparsity=self.sparsity, noise=noise)
 
 
-def _read_order(alpha: Function, args: Any, layout: Layout) -> Reading:
+def _read_order(alpha: Function, args: Any, layout: Layout) -> UserFunction:
     def orders(t: Array, args: Any) -> Array:
         return layout.spread(layout.per_component("The value of alpha", alpha(t, args)))
 
@@ -188,3 +214,81 @@ def _with_velocity(system: System, dy0: Array) -> System:
         mass = added(mass.tiled(shares[:, :, None] * np.eye(2)), others, 2 * size)
     f = GroupedField(system.f, shares)
     return System(orders.ravel(), u0.ravel(), lam, mass, f, valid, system.layout)
+
+
+class Delayed(Equation):
+    """The equation that `delayed` returns."""
+
+    problem: Problem  # all but f and the past
+    history: Function | None  # None if it is the constant state y0
+    delays: Array
+    f: Function | None
+
+    @property
+    def args(self) -> Any:
+        return self.problem.args
+
+    def snapshot(self) -> TracedProblem:
+        snapshot = self.problem.snapshot_with(self.f, len(self.delays))
+        function, history = self.history, None
+        if function is not None:
+            checked = shaped("history", lambda t, _: function(t), snapshot.field.layout)
+            history = read("history", checked, None, a_time())[0]
+        return dataclasses.replace(snapshot, lag=Lag(self.delays, history))
+
+
+def delayed(
+    alpha: Any,
+    history: Any,
+    delays: Any,
+    lam: Any = 0.0,
+    f: Function | None = None,
+    args: Any = None,
+    *,
+    jumps: Any = None,
+    events: Sequence[Event] = (),
+    mass: Any = None,
+    sparsity: Any = None,
+    noise: None = None,
+) -> Delayed:
+    """M D^alpha y = lam y + f(t, y, lagged, args), with the Caputo derivative from t0.
+
+    Args:
+        alpha: the order, in (0, 1], in any form that `Problem` takes.
+        history: the state up to t0, or a function of t that gives it.
+        delays: one or more positive delays. `lagged[i]` is y(t - delays[i]).
+        lam: as for `Problem`.
+        f: returns a value shaped like the state.
+        args: passed on to `f`.
+        jumps: as for `Problem`.
+        events: as for `Problem`.
+        mass: as for `Problem`.
+        sparsity: as for `Problem`.
+        noise: refused, as it needs equal steps.
+    """
+    if noise is not None:
+        raise ValueError("noise cannot be solved with delays, which need Radau(). Leave one out.")
+    given = inputs.real_array("delays", delays)
+    if not given.size or (isinstance(given, np.ndarray) and np.any(given <= 0)):
+        raise ValueError(f"delays must be positive, not {delays}. For no delay, use y itself in f.")
+    orders = [] if callable(alpha) else jax.tree.leaves(alpha)
+    if not is_traced(orders) and any(np.any(np.real(order) > 1) for order in orders):
+        raise ValueError(f"alpha must lie in (0, 1] for an equation with delays, not {alpha}.")
+    function = stored("history", history, "t") if callable(history) else None
+    state = history if function is None else _zero_state(function)
+    problem = Problem(
+        alpha, state, lam, None, args, jumps=jumps, events=events, mass=mass, sparsity=sparsity
+    )
+    f = stored("f", f, "t, y, lagged, args")
+    return Delayed(problem, function, checked_instants("delays", given), f)
+
+
+def _zero_state(history: Function) -> Any:
+    """A state of the shape that `history` gives. Its value at t0 is known only in `solve`."""
+
+    def state(t: Array, _: None) -> Any:
+        return jax.tree.map(jnp.asarray, history(t), is_leaf=inputs.is_list_of_numbers)
+
+    return jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype), read("history", state, None, a_time())[1]
+    )

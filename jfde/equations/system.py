@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.events import Schedule
-from jfde.equations.field import Field
-from jfde.equations.functions import Reading
+from jfde.equations.functions import Field, UserFunction
 from jfde.equations.noise import Diffusion
 from jfde.equations.state import Layout
 from jfde.linalg.jacobians import Sparsity
@@ -97,19 +96,19 @@ class Terms(Protocol):
 
 class Lag(NamedTuple):
     delays: Array
-    history: Reading | None  # None if it is constant
+    history: UserFunction | None  # None if it is constant
 
 
-class Snapshot(eqx.Module):
+class TracedProblem(eqx.Module):
     """An equation with its functions read, so that it is nothing but arrays and their structure."""
 
     terms: Terms
     field: Field
     schedule: Schedule
-    order: Reading | None = None  # alpha as a function of t, in place of that in `terms`
+    order: UserFunction | None = None  # alpha as a function of t, in place of that in `terms`
     lag: Lag | None = None
     sparsity: Sparsity | None = None
-    precondition: Reading | None = None  # of a shift and a state
+    precondition: UserFunction | None = None  # of a shift and a state
     noise: Diffusion | None = None
 
     @property
@@ -158,14 +157,14 @@ class Equation(eqx.Module):
             """What its functions receive."""
 
     @abc.abstractmethod
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> TracedProblem:
         """The equation, with whatever its functions read at this moment."""
 
 
 def check_differentiable(tree: Any) -> None:
     """Refuse a derivative through any of the user's functions in `tree` that has none."""
-    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Reading)):
-        if isinstance(leaf, Reading):
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserFunction)):
+        if isinstance(leaf, UserFunction):
             leaf.check_differentiable()
 
 

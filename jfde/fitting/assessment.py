@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jfde.fitting.parameters import Parameters
 from jfde.fitting.search import Residuals
 from jfde.fitting.statistics import LocalModel
-from jfde.support.precision import real_dtype, roundoff
+from jfde.support.machine import real_dtype, roundoff
 
 _TWINS = 0.9995  # the correlation from which two parameters are all but one
 _NEGLIGIBLE, _TOLERABLE = 0.1, 0.5  # moves, in standard errors

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jfde.support import foreign, inputs
-from jfde.support.precision import real_dtype, roundoff
+from jfde.support.machine import real_dtype, roundoff
 from jfde.tracing.programs import compiled
 from jfde.tracing.traced import Traced
 

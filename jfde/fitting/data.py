@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jfde.equations.names import entry_names
-from jfde.equations.state import Layout, as_table
+from jfde.equations.state import Layout, as_table, entry_names
 from jfde.fitting.readings import Readings
 from jfde.support import foreign, inputs
 

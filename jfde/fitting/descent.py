@@ -14,7 +14,7 @@ from jax import Array
 from jfde.fitting.objective import Objective
 from jfde.fitting.parameters import Parameters
 from jfde.fitting.search import Minimum, Tick, onto_bounds
-from jfde.support.precision import real_dtype, roundoff, strongly_typed
+from jfde.support.machine import real_dtype, roundoff, strongly_typed
 from jfde.tracing.programs import compiled
 from jfde.tracing.traced import Traced, trace
 

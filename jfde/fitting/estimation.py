@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfde.equations.raising import SolveError
-from jfde.equations.result import Status
+from jfde.equations.result import SolveError, Status
 from jfde.fitting import noise as noises
 from jfde.fitting.assessment import Assessment, assess
 from jfde.fitting.correlation import widened
@@ -20,8 +19,7 @@ from jfde.fitting.parameters import Parameters
 from jfde.fitting.readings import Readings
 from jfde.fitting.resolution import FIRST_STEPS, Resolution
 from jfde.fitting.search import Minimum
-from jfde.support.memory import TooLargeError
-from jfde.support.precision import real_dtype
+from jfde.support.machine import TooLargeError, real_dtype
 from jfde.support.progress import Bar
 
 _QUIET_SECONDS = 20  # after which a refinement shows its progress unasked

@@ -10,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfde.equations.functions import traceable
-from jfde.equations.system import Equation, Snapshot
+from jfde.equations.system import Equation, TracedProblem
 from jfde.fitting.data import Measurements, check_origin, prepare_measurements
 from jfde.fitting.frozen import Frozen
 from jfde.fitting.observation import Observer
 from jfde.fitting.parameters import Packing
 from jfde.support import inputs
-from jfde.support.precision import real_dtype
+from jfde.support.machine import real_dtype
 from jfde.tracing.traced import Traced, trace
 
 Model = Callable[[Any], Any]
-Reader = Callable[[Equation], Snapshot]
+Reader = Callable[[Equation], TracedProblem]
 
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     measured: Measurements
     t0: np.ndarray
-    equation: Snapshot | None  # its shapes alone; None for a formula
+    equation: TracedProblem | None  # its shapes alone; None for a formula
     table: Frozen  # the measured columns, from the parameters, the times and any states
 
 
@@ -56,7 +56,7 @@ def prepare_study(
         equations, shapes = trace(lambda vector: _snapshots(read, model(packing(vector))), vector)
     several = isinstance(shapes, list)
 
-    def experiment(index: int, equation: Snapshot | None) -> Experiment:
+    def experiment(index: int, equation: TracedProblem | None) -> Experiment:
         own = {k: _share(k, v, index, len(shapes)) for k, v in given.items()} if several else given
         measured = prepare_measurements(own["ts"], own["ys"], own["sigma"])
         observer = Observer(own["observe"], measured, notes.append)
@@ -76,14 +76,16 @@ def prepare_study(
     return Study(equations, experiments, several, list(dict.fromkeys(notes)))
 
 
-def _snapshots(read: Reader, value: Any) -> list[Snapshot | None] | tuple[Snapshot | None]:
+def _snapshots(
+    read: Reader, value: Any
+) -> list[TracedProblem | None] | tuple[TracedProblem | None]:
     """A list for several experiments, and a tuple of one otherwise."""
     several = isinstance(value, list | tuple) and len(value) > 0
     found = [_snapshot(read, item) for item in (value if several else [value])]
     return found if several else (found[0],)
 
 
-def _snapshot(read: Reader, item: Any) -> Snapshot | None:
+def _snapshot(read: Reader, item: Any) -> TracedProblem | None:
     if isinstance(item, Equation):
         return read(item)
     if callable(item):

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jfde.equations.method import Method
 from jfde.fitting.bounds import order_ranges
 from jfde.fitting.data import readings_of
 from jfde.fitting.estimation import Estimator
@@ -15,11 +16,11 @@ from jfde.fitting.parameters import prepare_parameters
 from jfde.fitting.resolution import FIRST_STEPS, MOST_STEPS, Resolution
 from jfde.fitting.result import FitResult, fit_result
 from jfde.fitting.search import Minimum, trust_region
-from jfde.imex.engines.options import Engine, March
-from jfde.solving.choice import AnyMethod
-from jfde.support import inputs, memory
-from jfde.support.interrupts import interruptible
-from jfde.support.precision import check_precision, real_dtype
+from jfde.imex.picard import Engine, March
+from jfde.support import inputs
+from jfde.support.inputs import checked_limit
+from jfde.support.machine import MAX_BYTES, check_precision, real_dtype
+from jfde.support.progress import interruptible
 
 
 def fit(
@@ -38,11 +39,11 @@ def fit(
     steps: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: AnyMethod | None = None,
+    method: Method | None = None,
     engine: Engine | Literal["auto"] = March(),
     max_iterations: int | None = None,
     progress: bool = False,
-    max_bytes: float = memory.MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
 ) -> FitResult:
     """Fit the parameters of an equation or a formula to measurements, by least squares.
 
@@ -82,9 +83,7 @@ def fit(
     packing, parameters = prepare_parameters(params, bounds)
     start = parameters.start.astype(real_dtype())
     first_steps = FIRST_STEPS if steps is None else inputs.count("steps", steps)
-    resolution = Resolution(
-        method, engine, first_steps, rtol, atol, memory.checked_limit(max_bytes)
-    )
+    resolution = Resolution(method, engine, first_steps, rtol, atol, checked_limit(max_bytes))
     study = prepare_study(
         model, packing, start, resolution.read, ts=ts, ys=ys, sigma=sigma, observe=observe, t0=t0
     )

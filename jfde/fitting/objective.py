@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Result
-from jfde.equations.times import Times
+from jfde.equations.solution import Times
 from jfde.fitting.data import Data, flat_parts
 from jfde.fitting.experiments import Study
-from jfde.fitting.resolution import OnMesh, Resolution
-from jfde.support.precision import real_dtype
+from jfde.fitting.resolution import Resolution
+from jfde.imex.solver import OnMesh
+from jfde.support.machine import real_dtype
 from jfde.tracing.programs import compiled
 from jfde.tracing.traced import Traced
 

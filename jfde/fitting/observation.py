@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.names import entry_names
-from jfde.equations.state import Layout
+from jfde.equations.state import Layout, entry_names
 from jfde.fitting.data import Measurements
 
 

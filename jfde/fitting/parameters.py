@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfde.equations.names import entry_names
-from jfde.equations.state import Layout
+from jfde.equations.state import Layout, entry_names
 from jfde.fitting.bounds import read_bounds
 from jfde.support import foreign, inputs
+from jfde.tracing.transforms import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Parameters:
 
 
 def prepare_parameters(params: Any, bounds: Any) -> tuple[Packing, Parameters]:
-    if inputs.is_traced(params):
+    if is_traced(params):
         raise TypeError("fit runs its own loop, so it cannot be used under jit, grad or vmap.")
     numbers, rest = _numbers_and_rest(params)
     start = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(numbers)]).astype(float)

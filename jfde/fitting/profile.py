@@ -7,7 +7,7 @@ import numpy as np
 from jfde.fitting.assessment import Assessment
 from jfde.fitting.parameters import Parameters
 from jfde.fitting.search import Residuals
-from jfde.support.precision import real_dtype
+from jfde.support.machine import real_dtype
 
 _TRIALS, _ITERATIONS = 30, 25
 _FAR = 1e6  # sizes of a parameter, from where its interval counts as open

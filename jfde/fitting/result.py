@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfde.equations.raising import raise_on_failure
+from jfde.equations.result import raise_on_failure
+from jfde.equations.solution import checked_times
 from jfde.equations.state import as_table
-from jfde.equations.times import checked_times
 from jfde.fitting.estimation import Estimate
 from jfde.fitting.experiments import Study
 from jfde.fitting.noise import described
 from jfde.fitting.parameters import Packing
 from jfde.fitting.profile import intervals
 from jfde.support import drawing, inputs
-from jfde.support.precision import real_dtype
+from jfde.support.machine import real_dtype
 from jfde.tracing.programs import compiled
+from jfde.tracing.transforms import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +86,7 @@ class FitResult:
         if experiment.equation is not None:
             # Never shorter than the data's interval, so that the mesh is the one that was checked.
             last = experiment.measured.data.ts.max()
-            end = jnp.maximum(flat.max(), last) if inputs.is_traced(ts) else max(flat.max(), last)
+            end = jnp.maximum(flat.max(), last) if is_traced(ts) else max(flat.max(), last)
             times = checked_times(experiment.t0, end, flat)
             solver = self._estimate.resolution.solver(experiment.equation, times)
             result, states = _solved(self._study.equations, index, solver, vector, times)

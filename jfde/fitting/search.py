@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jfde.fitting.parameters import Parameters
-from jfde.support.precision import real_dtype, roundoff
+from jfde.support.machine import real_dtype, roundoff
 
 Tick = Callable[[float], None]
 """Receives the fraction of the allowed iterations that is used up."""

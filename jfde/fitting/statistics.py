@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 
 class LocalModel:

@@ -1,4 +1,6 @@
-"""The linear solver of an implicit step, which the structure of the system picks.
+"""Restarted GMRES, in real numbers, on vectors of any shape and sharding.
+
+The linear solver of an implicit step, which the structure of the system picks.
 
 It solves with shift M - scale J. J is the whole Jacobian where that is small or has a known
 pattern, and else `lam`. Whatever it misses, GMRES makes up for.
@@ -11,21 +13,94 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jfde.linalg.direct import Pencil
 from jfde.linalg.jacobians import DENSE_SIZE, LARGEST_BLOCK, Sparsity, block_jacobian
-from jfde.linalg.krylov import LONG_RESTART, SHORT_RESTART, gmres
-from jfde.linalg.matrices import Blocks, Matrix, added, common_block, times
-from jfde.linalg.pencil import Pencil
-from jfde.linalg.vectors import Map
-from jfde.support.precision import roundoff
-from jfde.tracing.context import zeros_of
+from jfde.linalg.matrices import Blocks, Map, Matrix, added, common_block, times
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import zeros_of
 
+LONG_RESTART, SHORT_RESTART = 48, 12
+_MOST_ITERATIONS = 960
 Preconditioner = Callable[[Array, Array, Array], Array]
 """From a shift, a scale and a right side to the solution."""
-
 LARGE = 400  # unknowns, beyond which memory and linear solves are all that counts
 _SAME_SCALE = 0.2  # the relative change of h^alpha up to which factors are kept
+
+
+class _Arnoldi(NamedTuple):
+    steps: Array
+    basis: Array
+    triangle: Array  # the Hessenberg matrix, rotated
+    rotation: Array  # its first column holds the right side, and so the relative residual
+
+
+def gmres(matvec: Map, right: Array, tolerance: Array | float, restart: int) -> Array:
+    """The solution to a relative residual, or NaN. `matvec` includes any preconditioner."""
+    size = _norm(right)
+
+    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, norm, _, cycles = state
+        change, left, share = _cycle(matvec, residual / norm, tolerance * size / norm, restart)
+        return x + norm * change, norm * left, norm * share, norm, cycles + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        norm, before, cycles = state[2:]
+        is_hopeful = (norm < 0.95 * before) & (cycles * restart < _MOST_ITERATIONS)
+        return (norm > tolerance * size) & is_hopeful
+
+    start: tuple[Array, ...] = (jnp.zeros_like(right), right, size, jnp.inf + size, jnp.int32(0))
+    x, _, norm, *_ = lax.while_loop(unfinished, cycle, start)
+    return jnp.where(norm <= jnp.maximum(tolerance, roundoff() ** 0.4) * size, x, jnp.nan)
+
+
+def _norm(x: Array) -> Array:
+    """Its square may be out of range."""
+    largest = jnp.max(abs(x))
+    return largest * jnp.sqrt(jnp.sum((x / jnp.where(largest > 0, largest, 1)) ** 2))
+
+
+def _cycle(matvec: Map, unit: Array, tolerance: Array, restart: int) -> tuple[Array, ...]:
+    """The best change, the residual that it leaves, and the size of that."""
+
+    def unfinished(state: _Arnoldi) -> Array:
+        return (state.steps < restart) & (abs(state.rotation[state.steps, 0]) > tolerance)
+
+    basis = jnp.zeros((restart + 1, *unit.shape)).at[0].set(unit)
+    start = _Arnoldi(jnp.int32(0), basis, jnp.zeros((restart + 1, restart)), jnp.eye(restart + 1))
+    end = lax.while_loop(unfinished, lambda state: _extended(matvec, state), start)
+
+    def substitute(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (right, change), k = state, end.steps - 1 - i
+        weight = right[k] / end.triangle[k, k]
+        return right - weight * end.triangle[:, k], change + weight * end.basis[k]
+
+    first = (end.rotation[:, 0], jnp.zeros_like(unit))
+    last = end.rotation[end.steps]
+    change = lax.fori_loop(jnp.int32(0), end.steps, substitute, first)[1]
+    return change, jnp.tensordot(last[0] * last, end.basis, 1), abs(last[0])
+
+
+def _extended(matvec: Map, state: _Arnoldi) -> _Arnoldi:
+    k, basis = state.steps, state.basis
+
+    def project(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlap = jnp.sum(basis[i] * state[0])
+        return state[0] - overlap * basis[i], state[1].at[i].set(overlap)
+
+    first = (matvec(basis[k]), jnp.zeros(len(basis)))
+    vector, column = lax.fori_loop(jnp.int32(0), k + 1, project, first)
+    rest, column = _norm(vector), state.rotation @ column
+    diagonal = jnp.hypot(column[k], rest)
+    givens = jnp.array([[column[k], rest], [-rest, column[k]]]) / diagonal
+    rows = givens @ lax.dynamic_slice_in_dim(state.rotation, k, 2)
+    return _Arnoldi(
+        k + 1,
+        basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
+        state.triangle.at[:, k].set(column.at[k].set(diagonal)),
+        lax.dynamic_update_slice_in_dim(state.rotation, rows, k, 0),
+    )
 
 
 class Factored(NamedTuple):

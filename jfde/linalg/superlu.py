@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from jfde.support import interrupts
-from jfde.tracing.compiler import cores
+from jfde.support.progress import check_interrupt
+from jfde.tracing.programs import cores
 
 _MOST_THREADS = 4
 _WORTH_A_THREAD = 3000  # unknowns
@@ -170,7 +170,7 @@ def _awaited(job: Future) -> Any:
         try:
             return job.result(_PATIENCE)
         except TimeoutError:
-            interrupts.check()
+            check_interrupt()
 
 
 def _member(arrays: Any, index: tuple[int, ...]) -> list[np.ndarray]:

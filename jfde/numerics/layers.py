@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.linalg.matrices import times
+from jfde.linalg.matrices import Map, irregular, times
 from jfde.linalg.solver import LinearSolver
-from jfde.linalg.vectors import Map, irregular
-from jfde.support.batching import select
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import select
 
 # Looking for a leap
 _MOST_ZEROS = 8  # in one call; those inside f come first, and a field shows a layer at any point

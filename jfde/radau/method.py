@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from jfde.equations.functions import stored
+from jfde.equations.method import Method, Options, Plan
 from jfde.radau.scheme.discretisation import Discretisation
 from jfde.support.progress import Monitor
 
 
 @dataclasses.dataclass(frozen=True)
-class Radau:
+class Radau(Method):
     """Radau IIA with adaptive steps. It is implicit in both `lam y` and `f`.
 
     Args:
@@ -23,6 +24,13 @@ class Radau:
 
     check: bool = True
     precondition: Callable[..., Any] | None = None
+
+    is_adaptive = implicit_in_f = True
+
+    def plan(self, problem: Any, times: Any, options: Options) -> Plan:
+        from jfde.radau.solver import planned
+
+        return planned(self, problem, times, options)
 
     def __post_init__(self) -> None:
         if self.check not in (True, False):

@@ -1,6 +1,7 @@
 """One adaptive solve, from checked arguments to a `Solution`."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -11,13 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.accuracy import Tolerance
+from jfde.equations.method import Options, Plan
 from jfde.equations.result import Remedy, Result, Status
-from jfde.equations.solution import Solution, Trajectory
-from jfde.equations.system import Snapshot
-from jfde.equations.times import Times, earliest_output
+from jfde.equations.solution import (
+    Solution,
+    Times,
+    Tolerance,
+    Trajectory,
+    adaptive_tolerance,
+    earliest_output,
+)
+from jfde.equations.system import TracedProblem
 from jfde.linalg.solver import LARGE
-from jfde.radau.continuation.pieces import end_of_piece, refusal_of_piece
+from jfde.radau.continuation.pieces import end_of_piece, refusal_of_piece, with_state
 from jfde.radau.method import Settings
 from jfde.radau.scheme.constraints import checked_start
 from jfde.radau.scheme.dense_output import DenseOutput, clipped
@@ -25,11 +32,10 @@ from jfde.radau.scheme.discretisation import Discretisation
 from jfde.radau.scheme.dynamics import Dynamics, Inputs, StateMap
 from jfde.radau.scheme.runs import Runs
 from jfde.radau.sensitivity.rules import integrate
-from jfde.support import inputs, memory
-from jfde.support.batching import when
-from jfde.support.precision import roundoff
+from jfde.support.machine import MAX_BYTES, TooLargeError, check_memory, roundoff
 from jfde.support.progress import Monitor
 from jfde.tracing.programs import compiled
+from jfde.tracing.transforms import is_traced, when
 
 DEFAULT_OUTPUTS = 1024
 _KEPT_STEPS, _KEPT_BYTES = 1024, 2**24  # for `evaluate`, which solves again beyond them
@@ -53,19 +59,19 @@ class Solver(eqx.Module):
     throws: Any = None  # as in `Inputs`
 
     def __call__(
-        self, problem: Snapshot, times: Times, intervals: int = DEFAULT_OUTPUTS
+        self, problem: TracedProblem, times: Times, intervals: int = DEFAULT_OUTPUTS
     ) -> Solution:
         """Solve without raising. Without `ts`, the outputs end so many equal `intervals`."""
         settings = self.settings(problem, times, intervals)
         solution = self.run(settings, problem, times, intervals)
         if settings.scheme.is_lean and _has_failed_for_scales(solution.result):
-            with contextlib.suppress(memory.TooLargeError):
+            with contextlib.suppress(TooLargeError):
                 finest = self.settings(problem, times, intervals, finest=True)
                 solution = self.run(finest, problem, times, intervals)
         return solution
 
     def run(
-        self, settings: Settings, problem: Snapshot, times: Times, intervals: int = 0
+        self, settings: Settings, problem: TracedProblem, times: Times, intervals: int = 0
     ) -> Solution:
         limit, intervals = np.int32(min(self.max_steps, 2**30)), intervals * (times.ts is None)
         *fields, (t0, t1, dense), end = _solve(
@@ -78,7 +84,7 @@ class Solver(eqx.Module):
 
     def settings(
         self,
-        problem: Snapshot,
+        problem: TracedProblem,
         times: Times,
         intervals: int = DEFAULT_OUTPUTS,
         finest: bool = False,
@@ -102,7 +108,7 @@ class Solver(eqx.Module):
         return Settings(self.check, scheme, kept, remembered, firings, has_ts, self.monitor)
 
     def _scheme(
-        self, problem: Snapshot, times: Times, intervals: int, finest: bool
+        self, problem: TracedProblem, times: Times, intervals: int, finest: bool
     ) -> Discretisation:
         earliest = earliest_output(times) or 1 / max(intervals, DEFAULT_OUTPUTS)
         if finest:
@@ -114,28 +120,28 @@ class Solver(eqx.Module):
     def _check_memory(self, size: int, outputs: int, scheme: Discretisation) -> None:
         """`size` is that of the state, in bytes."""
         own = size * (_MODE_COPIES * len(scheme.modes.rates) + _STAGE_COPIES * scheme.stages)
-        memory.check(own, self.max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
+        check_memory(own, self.max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
         remedy = "Ask for fewer with ts=, or raise max_bytes."
-        memory.check(
+        check_memory(
             own + size * _OUTPUT_COPIES * outputs, self.max_bytes, "So many outputs", remedy
         )
 
 
 def steps_for_delays(stops: int, row: int, max_bytes: float) -> int:
     """How many to keep, if each takes `row` bytes."""
-    room = min(max_bytes, 2**40) / memory.MAX_BYTES
+    room = min(max_bytes, 2**40) / MAX_BYTES
     return int(min(room * (4096 + 64 * stops), room * 2**28 / row) + 16)
 
 
 def _has_failed_for_scales(result: Result) -> bool:
     """Whether finer modes might mend a failure. That cannot be known while it is being traced."""
-    return not inputs.is_traced(result) and result.status in _FOR_SCALES
+    return not is_traced(result) and result.status in _FOR_SCALES
 
 
 @functools.partial(compiled, hoisted=True)
 def _solve(
     settings: Settings,
-    problem: Snapshot,
+    problem: TracedProblem,
     times: Times,
     intervals: int,
     tolerance: Tolerance,
@@ -203,11 +209,11 @@ class _Steps(Trajectory):
     t1: Array
     result: Result
     dense: DenseOutput
-    problem: Snapshot
+    problem: TracedProblem
     solver: Solver
 
     def at(self, ts: Array) -> Any:
-        if self.dense.times.size and not inputs.is_traced((self, ts)):
+        if self.dense.times.size and not is_traced((self, ts)):
             states, is_complete = _look_up(
                 self.dense, self.problem.field.layout, self.result.time, ts
             )
@@ -216,7 +222,7 @@ class _Steps(Trajectory):
         return self._solved_again(ts)
 
     def _solved_again(self, ts: Array) -> Any:
-        xp = jnp if inputs.is_traced((ts, self.t0, self.t1)) else np
+        xp = jnp if is_traced((ts, self.t0, self.t1)) else np
         inside = (ts >= self.t0) & (ts <= self.t1)
         # Lengths are rounded up, so that few of them need compiling.
         flat = xp.resize(
@@ -239,3 +245,34 @@ def _look_up(dense: DenseOutput, layout: Any, end: Array, ts: Array) -> tuple[An
     return layout.unravel(
         StateMap(layout, 1).flat(rows).reshape(*ts.shape, layout.size)
     ), is_complete
+
+
+class AdaptivePlan(Plan):
+    solver: Solver
+    settings: Settings = eqx.field(static=True)
+    intervals: int = eqx.field(static=True)
+    resume: Any
+
+    def __call__(self, problem: TracedProblem, times: Times) -> Solution:
+        solution = self.solver.run(self.settings, problem, times, self.intervals)
+        if self.settings.scheme.is_lean and _has_failed_for_scales(solution.result):
+            solution = self.solver(problem, times, self.intervals)
+        if self.resume is None:
+            return solution
+        t, y, runs = solution.checkpoint
+        point = dataclasses.replace(self.resume, t=t, y=y, _runs=runs)
+        return dataclasses.replace(solution, checkpoint=point)
+
+
+def planned(method: Any, problem: TracedProblem, times: Times, options: Options) -> Plan:
+    point, limits = options.resume, (options.max_steps, options.max_bytes, options.monitor)
+    if point is None:
+        tolerance = options.tolerance or adaptive_tolerance(None, None)
+        solver = Solver(method.check, tolerance, *limits, throws=options.throws)
+    else:
+        runs = with_state(point._runs, point.y, point._layout, problem.terms.width)
+        solver = Solver(
+            method.check, point._tolerance, *limits, runs, point._scheme, options.throws
+        )
+    intervals = options.steps or DEFAULT_OUTPUTS
+    return AdaptivePlan(solver, solver.settings(problem, times, intervals), intervals, point)

@@ -1,23 +1,22 @@
-"""Choosing between the two methods."""
+"""Choosing between the two methods.
+
+What noise does not go with.
+"""
 
 from typing import Any
 
-import numpy as np
-
-from jfde.equations.accuracy import Tolerance, checked_tolerance
+from jfde.equations.method import Method
 from jfde.equations.operators import is_plainly_singular
 from jfde.equations.result import Status
 from jfde.equations.solution import Solution
-from jfde.equations.system import Snapshot
-from jfde.imex.scheme.methods import FAMM, IMEX, Method
+from jfde.equations.system import TracedProblem
+from jfde.imex.picard import Picard
+from jfde.imex.solver import FAMM, IMEX
 from jfde.radau.method import Radau
-from jfde.support.precision import real_dtype
-from jfde.tracing.context import is_traced
-
-AnyMethod = Method | Radau
+from jfde.tracing.transforms import is_traced
 
 
-def chosen_method(method: Any, problem: Snapshot, has_resolution: bool) -> AnyMethod:
+def chosen_method(method: Any, problem: TracedProblem, has_resolution: bool) -> Method:
     feature = problem.adaptive_feature
     if is_plainly_singular(problem.terms.mass, problem.field.layout):
         feature = "a singular mass matrix"
@@ -35,7 +34,7 @@ def chosen_method(method: Any, problem: Snapshot, has_resolution: bool) -> AnyMe
     return method
 
 
-def prefers_adaptive(problem: Snapshot) -> bool:
+def prefers_adaptive(problem: TracedProblem) -> bool:
     """Whether it has the marks of a large, stiff system, on which few steps are all that counts."""
     is_declared = problem.terms.mass is not None or problem.sparsity is not None
     return is_declared or problem.has_large_sparse_matrix
@@ -54,7 +53,36 @@ def better_of(fixed: Solution, adaptive: Solution) -> Solution:
     return fixed if has_values and int(adaptive.result.code) else adaptive
 
 
-def adaptive_tolerance(rtol: Any, atol: Any, default: float = 1e-6) -> Tolerance:
-    if rtol is None and atol is None:
-        rtol = default if real_dtype() == np.float64 else 1e-4
-    return checked_tolerance(rtol, atol)
+def check_noisy(
+    problem: TracedProblem, method: Any, steps: int | None, engine: Any, **given: Any
+) -> None:
+    """`given` holds the arguments that noise rules out."""
+    assert problem.noise is not None
+    layout, mass = problem.field.layout, problem.terms.mass
+    is_matrix = (
+        getattr(mass, "shape", None) == (layout.size, layout.size)
+        and mass.shape not in layout.shapes
+    )
+    conflicts: dict[Any, Any] = {
+        problem.adaptive_feature: problem.adaptive_feature,
+        "method=Radau()": isinstance(method, Radau),
+        **{name: value is not None for name, value in given.items()},
+        "a mass that is not elementwise": is_matrix,
+        "engine=Picard(), if it depends on y": type(engine) is Picard
+        and not problem.noise.is_additive,
+    }
+    if name := next((name for name, is_given in conflicts.items() if is_given), None):
+        raise ValueError(
+            f"noise cannot be solved with {name}. It takes equal steps of IMEX or FAMM: leave that "
+            "out, and pass steps and key."
+        )
+    if steps is None:
+        raise ValueError("noise needs steps, the number of equal steps, and takes no default.")
+
+
+def check_noiseless(problem: TracedProblem, name: str) -> None:
+    if problem.noise is not None:
+        raise ValueError(
+            f"{name} takes no equation with noise. Leave noise out, or simulate paths with "
+            "jfde.solve(..., steps, key=...)."
+        )

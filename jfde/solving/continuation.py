@@ -1,26 +1,25 @@
 """Starting a run in pieces, going on with it, and taking it up from a file."""
 
-import dataclasses
 import os
 from typing import Any
 
 import jax
 import numpy as np
 
-from jfde.equations.solution import Solution
-from jfde.equations.system import Equation, Snapshot, check_equation
-from jfde.equations.times import Times, checked_end, checked_times
+from jfde.equations.solution import Times, adaptive_tolerance, checked_end, checked_times
+from jfde.equations.system import Equation, TracedProblem, check_equation
 from jfde.radau.continuation import fields, file
 from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.continuation.pieces import first_runs, latest, with_state
 from jfde.radau.method import Radau, Settings
 from jfde.radau.scheme.discretisation import Discretisation
 from jfde.radau.solver import Solver, steps_for_delays
-from jfde.solving.choice import adaptive_tolerance
-from jfde.solving.refusals import check_noiseless
-from jfde.support import inputs, memory
-from jfde.support.precision import check_precision, real_dtype
+from jfde.solving.choice import check_noiseless
+from jfde.support import inputs
+from jfde.support.inputs import checked_limit
+from jfde.support.machine import MAX_BYTES, check_memory, check_precision, real_dtype
 from jfde.support.progress import Monitor
+from jfde.tracing.transforms import is_traced
 
 
 def start(
@@ -31,7 +30,7 @@ def start(
     rtol: float | None = None,
     atol: float | None = None,
     method: Radau = Radau(),
-    max_bytes: float = memory.MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
 ) -> Checkpoint:
     """The checkpoint at `t0`, from which `solve(..., resume=)` goes on in pieces.
 
@@ -49,27 +48,25 @@ def start(
     if not isinstance(method, Radau):
         raise TypeError(f"method must be jfde.Radau() for a run in pieces, not {method!r}.")
     t0, horizon = inputs.real_scalar("t0", t0), inputs.real_scalar("horizon", horizon)
-    if not inputs.is_traced((t0, horizon)) and horizon <= t0:
+    if not is_traced((t0, horizon)) and horizon <= t0:
         raise ValueError(f"horizon must be greater than t0, but {horizon} <= {t0}.")
     snapshot, tolerance = problem.snapshot(), adaptive_tolerance(rtol, atol)
     check_noiseless(snapshot, "A run in pieces, as of start or lyapunov,")
     snapshot.schedule.check_start(t0)
     scheme, max_bytes = (
         Discretisation.for_horizon(snapshot, tolerance),
-        memory.checked_limit(max_bytes),
+        checked_limit(max_bytes),
     )
     size = snapshot.unknowns * snapshot.field.layout.dtype.itemsize
     needed = 8 * size * len(scheme.modes.rates)
-    memory.check(needed, max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
+    check_memory(needed, max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
     remembered = steps_for_delays(0, (scheme.stages + 1) * size, max_bytes) if snapshot.lag else 0
     settings = Settings(method.check, scheme, 0, remembered, 0, False, Monitor())
     first = first_runs(settings, snapshot, t0, horizon, tolerance)
     return Checkpoint(*first, method, scheme, snapshot.field.layout)
 
 
-def load(
-    path: str | os.PathLike, problem: Equation, *, max_bytes: float = memory.MAX_BYTES
-) -> Checkpoint:
+def load(path: str | os.PathLike, problem: Equation, *, max_bytes: float = MAX_BYTES) -> Checkpoint:
     """The checkpoint that `Checkpoint.save` wrote to `path`.
 
     Args:
@@ -80,7 +77,7 @@ def load(
     """
     check_precision()
     check_equation(problem)
-    arrays, snapshot = file.read(path, memory.checked_limit(max_bytes)), problem.snapshot()
+    arrays, snapshot = file.read(path, checked_limit(max_bytes)), problem.snapshot()
     layout = snapshot.field.layout
     try:
         names, precision = arrays["leaves"].tolist(), arrays["u"].dtype
@@ -109,7 +106,7 @@ def _mismatch(name: str, theirs: str, ours: str) -> ValueError:
     )
 
 
-def _check_fits(name: str, point: Checkpoint, problem: Snapshot) -> None:
+def _check_fits(name: str, point: Checkpoint, problem: TracedProblem) -> None:
     layout, own = problem.field.layout, point._runs.memory
     if point._layout != layout:
         theirs, ours = map(fields.leaf_names, (point._layout, layout))
@@ -124,7 +121,13 @@ def _check_fits(name: str, point: Checkpoint, problem: Snapshot) -> None:
 
 
 def checked_piece(
-    point: Any, problem: Snapshot, method: Any, times: Times, rtol: Any, atol: Any
+    point: Any,
+    problem: TracedProblem,
+    method: Any,
+    times: Times,
+    steps: int | None,
+    rtol: Any,
+    atol: Any,
 ) -> tuple[Radau, Times]:
     """The method and the times of the piece after `point`."""
     if not isinstance(point, Checkpoint):
@@ -136,25 +139,28 @@ def checked_piece(
         raise ValueError("resume is a batch of checkpoints. Map the solve over it with jax.vmap.")
     _check_fits("resume", point, problem)
     is_same = method is None or (isinstance(method, Radau) and method.check == point._method.check)
-    unwanted = {"t0": inputs.is_traced(times.t0) or times.t0 != 0, "method": not is_same}
+    unwanted = {"t0": is_traced(times.t0) or times.t0 != 0, "method": not is_same}
     unwanted |= {"rtol": rtol is not None, "atol": atol is not None}
     if given := [name for name, is_given in unwanted.items() if is_given]:
         raise ValueError(
             f"{given[0]} cannot be passed with resume: the checkpoint holds the time, the "
             "tolerance and the method. Pass those to jfde.start."
         )
-    return method or point._method, _checked_times(point, times)
+    times = _checked_times(point, times)
+    if times.ts is None and steps is None:
+        times = times._replace(ts=times.t1[None])
+    return method or point._method, times
 
 
 def _checked_times(point: Checkpoint, times: Times) -> Times:
     (t1, ts), runs = checked_end(times.t1, times.ts), point._runs
-    if not inputs.is_traced((t1, point.t)) and t1 <= np.asarray(point.t):
+    if not is_traced((t1, point.t)) and t1 <= np.asarray(point.t):
         raise ValueError(
             f"t1 must be later than the checkpoint, but {t1} <= {point.t}. A run cannot go back "
             "in time: resume an earlier checkpoint."
         )
     ends = (runs.origin, runs.horizon)
-    if not inputs.is_traced((t1, ends)) and t1 > latest(*map(np.asarray, ends)):
+    if not is_traced((t1, ends)) and t1 > latest(*map(np.asarray, ends)):
         raise ValueError(
             f"t1 = {t1} is past the horizon, {runs.horizon}, beyond which the memory does not "
             "reach. Begin the run with a later horizon in jfde.start."
@@ -162,26 +168,9 @@ def _checked_times(point: Checkpoint, times: Times) -> Times:
     return checked_times(point.t, t1, ts)
 
 
-def solver_of(point: Checkpoint, problem: Snapshot, limits: tuple[int, float, Monitor]) -> Solver:
+def solver_of(
+    point: Checkpoint, problem: TracedProblem, limits: tuple[int, float, Monitor]
+) -> Solver:
     """`limits` are the most steps, the most bytes, and the monitor."""
     runs = with_state(point._runs, point.y, point._layout, problem.terms.width)
     return Solver(point._method.check, point._tolerance, *limits, runs, point._scheme)
-
-
-def resumed(
-    point: Checkpoint,
-    problem: Snapshot,
-    times: Times,
-    steps: int | None,
-    limits: tuple[int, float, Monitor],
-    throws: Any,
-) -> Solution:
-    """Solve without raising."""
-    if times.ts is None and steps is None:
-        times = times._replace(ts=times.t1[None])
-    solver = dataclasses.replace(solver_of(point, problem, limits), throws=throws)
-    solution = solver(problem, times, steps or 0)
-    t, y, runs = solution.checkpoint
-    return dataclasses.replace(
-        solution, checkpoint=dataclasses.replace(point, t=t, y=y, _runs=runs)
-    )

@@ -13,19 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.field import Field, shaped
-from jfde.equations.functions import Reading, read
-from jfde.equations.system import Snapshot
-from jfde.linalg.detection import detected
-from jfde.linalg.jacobians import DENSE_SIZE, Sparsity
+from jfde.equations.functions import Field, UserFunction, read, shaped
+from jfde.equations.method import Method
+from jfde.equations.system import TracedProblem
+from jfde.linalg.jacobians import DENSE_SIZE, Sparsity, detected
+from jfde.linalg.matrices import irregular
 from jfde.linalg.solver import LARGE
-from jfde.linalg.vectors import irregular
 from jfde.radau.method import Radau
-from jfde.solving.choice import AnyMethod
 from jfde.support import inputs
-from jfde.support.precision import complex_dtype, real_dtype
-from jfde.tracing.context import eagerly
+from jfde.support.machine import complex_dtype, real_dtype
 from jfde.tracing.programs import compiled
+from jfde.tracing.transforms import eagerly, is_traced
 
 _LARGEST_SEARCHED = 2**16  # components
 _REMEMBERED = 8
@@ -33,23 +31,24 @@ _patterns: collections.OrderedDict[Hashable, Sparsity | None] = collections.Orde
 _lock = threading.Lock()
 
 
-def prepared(problem: Snapshot, args: Any, method: AnyMethod, span: tuple[Any, Any]) -> Snapshot:
+def prepared(
+    problem: TracedProblem, args: Any, method: Method, span: tuple[Any, Any]
+) -> TracedProblem:
     """`span` holds two times at which f can be read, or tracers."""
     if isinstance(method, Radau) and method.precondition is not None:
         return dataclasses.replace(
             problem, precondition=_read_preconditioner(problem, args, method)
         )
-    is_implicit = isinstance(method, Radau) or method.implicit_in_f
     is_large = problem.field.layout.parts * problem.unknowns > DENSE_SIZE
     is_open = problem.sparsity is None and problem.field.f is not None
-    if not (is_implicit and is_large and is_open) or inputs.is_sharded(problem):
+    if not (method.implicit_in_f and is_large and is_open) or inputs.is_sharded(problem):
         return problem
     if problem.field.layout.size > _LARGEST_SEARCHED:
         return problem
     return dataclasses.replace(problem, sparsity=_pattern(problem, span))
 
 
-def _read_preconditioner(problem: Snapshot, args: Any, method: Radau) -> Reading:
+def _read_preconditioner(problem: TracedProblem, args: Any, method: Radau) -> UserFunction:
     assert method.precondition is not None
     if problem.terms.width > 1:
         raise ValueError(
@@ -61,14 +60,14 @@ def _read_preconditioner(problem: Snapshot, args: Any, method: Radau) -> Reading
     shift = jax.ShapeDtypeStruct((), complex_dtype())
     function = shaped("precondition", method.precondition, layout)
     reading = read("precondition", function, args, shift, state)[0]
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if inputs.is_traced(x) else x, reading)
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, reading)
 
 
-def _pattern(problem: Snapshot, span: tuple[Any, Any]) -> Sparsity | None:
+def _pattern(problem: TracedProblem, span: tuple[Any, Any]) -> Sparsity | None:
     """Floats matter only where they are zero, so a loop over parameters searches once."""
     field = jax.tree.map(_stand_in, problem.field)
     delays = 0 if problem.lag is None else len(problem.lag.delays)
-    times = np.array((0.0, 1.0) if inputs.is_traced(span) else span, real_dtype())
+    times = np.array((0.0, 1.0) if is_traced(span) else span, real_dtype())
     leaves, structure = jax.tree.flatten(field)
     marks = [x if x.dtype.kind in "biu" else x != 0 for x in leaves if isinstance(x, np.ndarray)]
     key = (
@@ -94,7 +93,7 @@ def _stand_in(leaf: Any) -> Any:
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         with eagerly():
             return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(leaf)), leaf.shape)
-    if inputs.is_traced(leaf):
+    if is_traced(leaf):
         return np.random.default_rng(0).uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
     return np.asarray(leaf)
 

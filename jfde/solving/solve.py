@@ -7,36 +7,36 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from jfde.equations.accuracy import checked_tolerance
-from jfde.equations.raising import raise_on_failure
-from jfde.equations.solution import Solution
-from jfde.equations.system import Equation, Snapshot, check_equation
-from jfde.equations.times import Times, checked_times
-from jfde.imex import request
-from jfde.imex.engines.options import Engine
-from jfde.imex.scheme.corrections import Corrections
-from jfde.imex.solver import solve_fixed
+from jfde.equations.method import MAX_STEPS, Method, Options
+from jfde.equations.result import raise_on_failure
+from jfde.equations.solution import (
+    Solution,
+    Times,
+    checked_times,
+    checked_tolerance,
+)
+from jfde.equations.system import Equation, TracedProblem, check_equation
+from jfde.imex.corrections import Corrections
+from jfde.imex.picard import Engine
+from jfde.imex.solver import checked_corrections, checked_engine
 from jfde.linalg import superlu
 from jfde.linalg.jacobians import DENSE_SIZE
 from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.method import Radau
-from jfde.radau.solver import DEFAULT_OUTPUTS, Solver
 from jfde.solving.choice import (
-    AnyMethod,
-    adaptive_tolerance,
     better_of,
+    check_noisy,
     chosen_method,
     needs_adaptive,
     prefers_adaptive,
 )
-from jfde.solving.continuation import checked_piece, resumed
+from jfde.solving.continuation import checked_piece
 from jfde.solving.preparation import prepared
-from jfde.solving.refusals import check_noisy
-from jfde.support import inputs, memory
-from jfde.support.interrupts import interruptible
-from jfde.support.precision import check_precision
-from jfde.support.progress import Bar, Monitor
-from jfde.tracing.context import is_staging, is_traced
+from jfde.support import inputs
+from jfde.support.inputs import checked_limit
+from jfde.support.machine import MAX_BYTES, TooLargeError, check_precision
+from jfde.support.progress import Bar, Monitor, interruptible
+from jfde.tracing.transforms import is_staging, is_traced
 
 _BAR = Bar("solve")  # shared, because a new callback would recompile
 
@@ -50,15 +50,15 @@ def solve(
     ts: Any = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: AnyMethod | None = None,
+    method: Method | None = None,
     corrections: Corrections | Literal["auto"] | None = "auto",
     engine: Engine | Literal["auto"] = "auto",
     resume: Checkpoint | None = None,
     key: Array | None = None,
     throw: bool = True,
     progress: bool = False,
-    max_steps: int = 2**22,
-    max_bytes: float = memory.MAX_BYTES,
+    max_steps: int = MAX_STEPS,
+    max_bytes: float = MAX_BYTES,
 ) -> Solution:
     """Solve a fractional initial value problem from `t0` to `t1`.
 
@@ -91,7 +91,7 @@ def solve(
     check_equation(problem)
     snapshot, steps = problem.snapshot(), None if steps is None else inputs.count("steps", steps)
     has_tolerance = rtol is not None or atol is not None
-    powers, chosen = request.checked_corrections(corrections), request.checked_engine(engine)
+    powers, chosen = checked_corrections(corrections), checked_engine(engine)
     is_paper = powers is not None or not isinstance(engine, str)
     if snapshot.noise is not None:
         given = {"rtol": rtol, "atol": atol, "resume": resume, "corrections": powers}
@@ -103,31 +103,34 @@ def solve(
         is_fixed = _suits_fixed_steps(snapshot, times, steps, (rtol, atol), is_paper)
         method = chosen_method(method, snapshot, is_fixed)
     else:
-        method, times = checked_piece(resume, snapshot, method, Times(t0, t1, ts), rtol, atol)
-    max_steps, max_bytes = inputs.count("max_steps", max_steps), memory.checked_limit(max_bytes)
-    may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
-    monitor = Monitor(_BAR.report if progress else None, snapshot.work * may_call_back)
-    limits, throws = (max_steps, max_bytes, monitor), np.bool_(throw) if may_call_back else None
-    if isinstance(method, Radau) and is_paper:
+        method, times = checked_piece(
+            resume, snapshot, method, Times(t0, t1, ts), steps, rtol, atol
+        )
+    if method.is_adaptive and is_paper:
         raise ValueError("corrections and engine belong to IMEX and FAMM. Radau takes neither.")
+    may_call_back = (throw or not is_staging()) and not inputs.is_sharded(snapshot)
+    options = Options(
+        steps=steps,
+        tolerance=checked_tolerance(rtol, atol) if has_tolerance else None,
+        max_steps=inputs.count("max_steps", max_steps),
+        max_bytes=checked_limit(max_bytes),
+        monitor=Monitor(_BAR.report if progress else None, snapshot.work * may_call_back),
+        corrections=powers,
+        engine=chosen,
+        resume=resume,
+        throws=np.bool_(throw) if may_call_back else None,
+        has_fallback=is_open,
+    )
 
-    def solved_by(method: AnyMethod) -> Solution:
+    def solved_by(method: Method) -> Solution:
         own = prepared(snapshot, problem.args, method, times[:2])
-        if not isinstance(method, Radau):
-            asked = request.Request(own, times, method, powers, chosen, monitor, max_bytes)
-            tolerance = checked_tolerance(rtol, atol) if has_tolerance else None
-            solution = solve_fixed(asked, steps, tolerance, max_steps, is_default=is_open)
-        elif resume is None:
-            solver = Solver(method.check, adaptive_tolerance(rtol, atol), *limits, throws=throws)
-            solution = solver(own, times, steps or DEFAULT_OUTPUTS)
-        else:
-            solution = resumed(resume, own, times, steps, limits, throws)
+        solution = method.plan(own, times, options)(own, times)
         return dataclasses.replace(solution, method=method)
 
     with interruptible():
         solution = solved_by(method)
         if is_open and needs_adaptive(solution):
-            with contextlib.suppress(memory.TooLargeError):
+            with contextlib.suppress(TooLargeError):
                 solution = better_of(solution, solved_by(Radau()))
         if snapshot.unknowns > DENSE_SIZE // 2 and not is_traced(solution.result):
             superlu.release()
@@ -137,7 +140,11 @@ def solve(
 
 
 def _suits_fixed_steps(
-    problem: Snapshot, times: Times, steps: int | None, tolerance: tuple[Any, Any], is_paper: bool
+    problem: TracedProblem,
+    times: Times,
+    steps: int | None,
+    tolerance: tuple[Any, Any],
+    is_paper: bool,
 ) -> bool:
     has_tolerance = any(part is not None for part in tolerance)
     if steps is not None or is_paper:

@@ -1,20 +1,162 @@
-"""Mapping a function over a long batch, in bounded memory and on all devices."""
+"""Working through a share of a sweep in batches of bounded size.
 
+Spreading a sweep over the cores of one CPU, or over devices and processes.
+
+Mapping a function over a long batch, in bounded memory and on all devices.
+"""
+
+import functools
+import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jfde.equations.raising import unwrapped
-from jfde.solving.workers import AXIS, on_cores, on_devices
-from jfde.support import foreign, inputs, memory
-from jfde.support.interrupts import interruptible
-from jfde.tracing.context import is_eager
-from jfde.tracing.traced import trace
+from jfde.equations.result import unwrapped
+from jfde.support import foreign, inputs
+from jfde.support.inputs import checked_limit
+from jfde.support.machine import MAX_BYTES, check_memory, real_dtype
+from jfde.support.progress import Bar, interruptible
+from jfde.tracing.programs import compiled, cores
+from jfde.tracing.traced import Program, Traced, trace
+from jfde.tracing.transforms import is_eager, is_traced
+
+_BATCH_BYTES = 2**24  # of a batch's largest array; more only falls out of cache
+_LARGEST_BATCH = 64
+_LAPACK = ("lu", "cholesky", "eig", "eigh", "svd", "qr", "geqrf", "triangular_solve", "schur")
+AXIS = "members"
+_SPLIT = PartitionSpec(AXIS)
+_SHARES_PER_CORE, _SMALLEST_SHARE = 8, 32  # several, since members differ in cost
+_BAR = Bar("sweep")  # shared, because a new callback would recompile
+
+
+def padded(rows: Any, length: int) -> Any:
+    """Fill up with copies of the last member, which cannot fail where it does not."""
+
+    def pad(leaf: Any) -> Any:
+        return leaf if len(leaf) == length else leaf[np.minimum(np.arange(length), len(leaf) - 1)]
+
+    return jax.tree.map(pad, rows)
+
+
+def in_batches(
+    member: Traced, share: Any, most: int | None, report: Callable[[Array], None] | None
+) -> Any:
+    """`share` holds the members' indices and their parameters. The batches are equal, so that
+    `member` is compiled once."""
+    count = len(share[0])
+    batches = math.ceil(count / (most or _affordable_batch(member)))
+    size = math.ceil(count / batches)
+
+    def one(row: Any) -> Any:
+        index, own = row
+        return member(own, substitutes={"sweep_member": lambda: [index]})
+
+    # Recomputing a batch for its gradient keeps the memory bounded under `grad` too.
+    batched = jax.vmap(one) if batches == 1 else jax.checkpoint(jax.vmap(one))
+
+    def run(row: tuple[Array, Any]) -> Any:
+        if report:
+            report((row[0] + 1) / batches)
+        return batched(row[1])
+
+    rows = jax.tree.map(
+        lambda x: x.reshape(batches, size, *x.shape[1:]), padded(share, batches * size)
+    )
+    results = lax.map(run, (jnp.arange(batches), rows))
+    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], results)
+
+
+def _affordable_batch(member: Traced) -> int:
+    sizes = [
+        8 * getattr(kind, "size", 0) for _, types in member.program.contents() for kind in types
+    ]
+    return max(1, min(_LARGEST_BATCH, _BATCH_BYTES // max([1, *sizes])))
+
+
+@functools.lru_cache(maxsize=8)
+def batches_lapack(program: Program) -> bool:
+    """Two batched LAPACK calls at once can deadlock; see `jfde.linalg.inversion`."""
+    return any(name in _LAPACK for name, _ in program.contents())
+
+
+def on_cores(member: Traced, rows: Any, batch_size: int | None, progress: bool) -> Any:
+    """Threads that each run the compiled program on a share. XLA alone would use one core."""
+    count = len(rows[0])
+    threads = 1 if batches_lapack(member.program) else min(cores(), count)
+    shares = threads * int(np.clip(count // (threads * _SMALLEST_SHARE), 1, _SHARES_PER_CORE))
+    size = math.ceil(count / shares)
+    rows = padded(rows, shares * size)
+    wide = real_dtype() == np.float64
+
+    def work(start: int) -> Any:
+        with jax.enable_x64(wide):  # a setting of the calling thread may be its own
+            share = jax.tree.map(lambda leaf: leaf[start : start + size], rows)
+            return jax.block_until_ready(_on_one_device(member, share, batch_size))
+
+    results, bar, pool = (
+        [],
+        Bar("sweep", -math.inf if progress else math.inf),
+        ThreadPoolExecutor(threads),
+    )
+    try:
+        for result in pool.map(work, range(0, shares * size, size)):
+            results.append(result)
+            bar.show(len(results) / shares)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return _joined(results, count)
+
+
+@compiled
+def _on_one_device(member: Traced, share: Any, batch_size: int | None) -> Any:
+    return in_batches(member, share, batch_size, None)
+
+
+@compiled
+def _joined(results: list[Any], count: int) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *results)
+
+
+def on_devices(
+    member: Traced, rows: Any, mesh: Mesh, batch_size: int | None, progress: bool
+) -> Any:
+    count = len(rows[0])
+    total = mesh.size * math.ceil(count / mesh.size)
+    rows = padded(rows, total)
+    spans_processes = mesh.is_multi_process and not is_traced(rows)
+    if spans_processes:
+        rows = jax.tree.map(lambda leaf: _distribute(leaf, mesh), rows)
+    results = _sharded(member, rows, mesh, batch_size, progress)
+    if spans_processes:
+        results = multihost_utils.process_allgather(results, tiled=True)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf if total == count else leaf[:count]), results)
+
+
+def _distribute(leaf: Any, mesh: Mesh) -> Array:
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _distribute(jax.random.key_data(leaf), mesh)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    leaf = np.asarray(leaf)
+    return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, _SPLIT), leaf.__getitem__)
+
+
+@compiled
+def _sharded(member: Traced, rows: Any, mesh: Mesh, batch_size: int | None, progress: bool) -> Any:
+    def report(fraction: Array) -> None:
+        lax.cond(lax.axis_index(AXIS) == 0, _BAR.report, lambda _: None, fraction)
+
+    work = functools.partial(in_batches, most=batch_size, report=report if progress else None)
+    specs = (PartitionSpec(), _SPLIT)
+    mapped = jax.shard_map(work, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    return mapped(member, rows)
 
 
 def sweep(
@@ -24,7 +166,7 @@ def sweep(
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
-    max_bytes: float = memory.MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
 ) -> Any:
     """What `jax.vmap(fn)(params)` returns, computed a batch at a time on every device.
 
@@ -51,7 +193,7 @@ def sweep(
     member, shapes = trace(lambda own: fn(eqx.combine(own, static)), example)
     needed = count * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
     remedy = "Let fn return only what you need, or raise max_bytes."
-    memory.check(needed, memory.checked_limit(max_bytes), f"The {count} results", remedy)
+    check_memory(needed, checked_limit(max_bytes), f"The {count} results", remedy)
     rows, mesh = (np.arange(count, dtype=np.int32), arrays), _device_mesh(devices)
     with interruptible(), unwrapped():
         if devices is None and mesh.size == 1 and jax.default_backend() == "cpu" and is_eager():
@@ -64,7 +206,7 @@ def _as_arrays(leaf: Any) -> Any:
         return {name: _as_arrays(leaf[name]) for name in names}
     if not (isinstance(leaf, list | float | range | np.ndarray) or foreign.is_series(leaf)):
         return leaf
-    array = jnp.asarray(leaf) if inputs.is_traced(leaf) else foreign.to_numpy("params", leaf)
+    array = jnp.asarray(leaf) if is_traced(leaf) else foreign.to_numpy("params", leaf)
     if array.dtype.kind in "OSU":
         raise TypeError(f"params must hold numbers, not {leaf!r}. Leave out any text.")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

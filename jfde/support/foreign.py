@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jfde.tracing.context import eagerly, is_traced
+from jfde.tracing.transforms import eagerly, is_traced
 
 LARGEST_SPARSE = 2048  # rows of a matrix that is made dense
 

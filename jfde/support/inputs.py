@@ -4,6 +4,7 @@ Concrete values come back as NumPy arrays, so that they can be checked even insi
 ones pass through, and the solver checks them when it runs.
 """
 
+import math
 import numbers
 from typing import Any
 
@@ -12,10 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfde.support import foreign
-from jfde.support.precision import complex_dtype, real_dtype
-from jfde.tracing.context import eagerly
-from jfde.tracing.context import is_traced as is_traced
-from jfde.tracing.sharding import devices_of
+from jfde.support.machine import complex_dtype, real_dtype
+from jfde.tracing.transforms import devices_of, eagerly, is_traced
 
 Numbers = np.ndarray | jax.Array
 
@@ -98,3 +97,7 @@ def count(name: str, value: Any) -> int:
     if not (is_number and number >= 1 and number % 1 == 0):
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(number)
+
+
+def checked_limit(max_bytes: Any) -> float:
+    return max_bytes if max_bytes == math.inf else positive("max_bytes", max_bytes)

@@ -13,12 +13,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jfde.tracing.branching import Decided, Rule
-from jfde.tracing.decisions import Decisions
-from jfde.tracing.dependence import Source, Sources, is_real, sources_of
-from jfde.tracing.jaxprs import opens_all_calls
-from jfde.tracing.listing import Body, Operation
-from jfde.tracing.operations import BILINEAR, LINEAR
+from jfde.tracing.decisions import Decided, Decisions, Rule
+from jfde.tracing.dependence import BILINEAR, LINEAR, Source, Sources, is_real, sources_of
+from jfde.tracing.listing import Body, Operation, opens_all_calls
 from jfde.tracing.traced import trace
 
 

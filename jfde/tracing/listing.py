@@ -1,37 +1,199 @@
-"""A traced function as a listing of operations, with its numbers taken out.
+"""Looking into jaxprs: their parts, where they come from, and which calls to open.
+
+Telling when two callbacks act alike, so that a `lambda` written inside f is compiled once.
+
+A traced function as a listing of operations, with its numbers taken out.
 
 JAX compares functions by identity. Listings compare by what they compute, so two functions that
 differ only in their constants have equal listings, and can share a compiled program. Whatever is
 not understood compares unequal to everything, which costs a compilation.
+
+Running a listing again, on new values.
 """
 
 import contextlib
 import dataclasses
+import dis
 import functools
 import itertools
 import types
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import Literal
 
-from jfde.tracing.callbacks import with_shared_callback
-from jfde.tracing.jaxprs import (
-    FOREIGN,
-    RULED,
-    Opener,
-    has_our_rule,
-    in_library,
-    jaxprs_in,
-    opens_users_calls,
-    parts,
-    scan_params,
-    without_references,
-)
-
+_JAX = str(Path(jax.__file__).parent / "_src")
+_JFDE = str(Path(__file__).parents[1] / "_")[:-1]
+_LIBRARIES = (_JAX, _JFDE)
+_CALLS = ("jit", "remat2", "checkpoint", "closed_call", "core_call", "jfde_kernel")
+RULED = ("custom_jvp_call", "custom_vjp_call")
+FOREIGN = ("pure_callback", "io_callback", "ffi_call", "call_hi_primitive", "unlisted")
+Opener = Callable[[Any], Any]
+"""Gives the jaxpr to put in place of an equation, or None."""
+_PLAIN = (bool, int, float, complex, str, bytes, type(None))
 _BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+Slots = dict[int, Any]
+Substitutes = Mapping[str, Callable[..., list[Any]]]
+"""Functions that stand in for the jitted functions of those names."""
+
+
+def opens_users_calls(equation: Any) -> Any:
+    """A library's calls stay closed, as JAX keeps their traces."""
+    inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+    return None if inner is None or is_library(inner) else inner
+
+
+def opens_plain_calls(equation: Any) -> Any:
+    """All that have no derivative rule of their own. JAX's search in a table is known by its name,
+    and its activation functions are known to be continuous."""
+    inner = next(jaxprs_in(tuple(equation.params.values())), None)
+    if inner is None or equation.primitive.name not in _CALLS:
+        return None
+    is_activation = _source(inner).startswith(str(Path(_JAX, "nn")))
+    is_search = equation.params.get("name") == "searchsorted" and is_library(inner)
+    return None if is_activation or is_search else inner
+
+
+def opens_all_calls(equation: Any) -> Any:
+    """For a listing that is only inspected, since this drops derivative rules. A rule round
+    foreign code is all that makes it differentiable, and stays."""
+    if equation.primitive.name == "jit" and equation.params["name"] != "searchsorted":
+        return equation.params["jaxpr"]
+    if equation.primitive.name not in RULED:
+        return opens_plain_calls(equation)
+    names = (name for name, _ in contents(tuple(equation.params.values())))
+    is_foreign = any(name.startswith((*FOREIGN, "custom_vmap")) for name in names)
+    return None if is_foreign else equation.params["call_jaxpr"]
+
+
+def contents(params: Any) -> Iterator[tuple[str, list[Any]]]:
+    """The name and the result types of every equation in the jaxprs among `params`, but for the
+    inside of those that batch in a way of their own."""
+    for jaxpr in jaxprs_in(params):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name, [variable.aval for variable in equation.outvars]
+            if equation.primitive.name != "custom_vmap_call":
+                yield from contents(tuple(equation.params.values()))
+
+
+def jaxprs_in(value: Any) -> Iterator[Any]:
+    if hasattr(value, "eqns"):
+        yield value
+    for part in value if isinstance(value, tuple) else ():
+        yield from jaxprs_in(part)
+
+
+def without_references(closed: Any) -> Any:
+    """The same function without mutable arrays. Those that it closes over are read now."""
+    from jax._src.state.discharge import discharge_state
+
+    is_mutable = [isinstance(c, jax.Ref) for c in closed.consts]
+    values = [c[...] if own else c for c, own in zip(closed.consts, is_mutable, strict=True)]
+
+    def with_copies(*arguments: Any) -> Any:
+        copies = [jax.new_ref(c) if own else c for c, own in zip(values, is_mutable, strict=True)]
+        return jax.core.eval_jaxpr(closed.jaxpr, copies, *arguments)
+
+    return discharge_state(jax.make_jaxpr(with_copies)(*closed.in_avals))
+
+
+def parts(closed: Any) -> tuple[Any, list[Any], list[tuple[Any, Any]]]:
+    """A jaxpr, its inputs, and its constants beside their values. Those of an open jaxpr have no
+    values, and count as inputs."""
+    jaxpr, values = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    if len(values) != len(jaxpr.constvars):
+        return jaxpr, [*jaxpr.constvars, *jaxpr.invars], []
+    return jaxpr, jaxpr.invars, list(zip(jaxpr.constvars, values, strict=True))
+
+
+def scan_params(equation: Any) -> dict[str, Any]:
+    """A scan's settings, read off its shapes, since JAX's versions record them differently."""
+    body = equation.params["jaxpr"]
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(equation.outvars, body.out_avals)
+    fixed = unstacked(equation.invars, body.in_avals) - carried
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    return {"fixed": fixed, "carried": carried, "options": options}
+
+
+def _source(closed: Any) -> str:
+    return parts(closed)[0].debug_info.func_filename or ""
+
+
+def is_library(closed: Any) -> bool:
+    return in_library(_source(closed))
+
+
+def has_our_rule(equation: Any) -> bool:
+    """Whether jfde wrote its derivative rule. One in JAX's files may wrap a user's, and a user's
+    may be put round any library's function."""
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return (getattr(rule, "func_filename", None) or "").startswith(_JFDE)
+
+
+def in_library(filename: str) -> bool:
+    return filename.startswith(_LIBRARIES)
+
+
+def with_shared_callback(params: dict[str, Any]) -> dict[str, Any]:
+    """A copy of an operation's parameters, in which a callback is the first one of its kind."""
+    try:
+        callback = params["callback"]
+        shared = _first(_Callback(callback.callback_func))
+        return params | {"callback": dataclasses.replace(callback, callback_func=shared)}
+    except Exception:  # none, or in a form that is not known here
+        return dict(params)
+
+
+class _Callback:
+    """A function that compares by its code and by what its variables hold now."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self._key = function, _key(function)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Callback) and other._key == self._key
+
+
+@functools.lru_cache(maxsize=64)
+def _first(callback: _Callback) -> Any:
+    return _frozen(callback.function)
+
+
+def _is_simple(value: Any) -> bool:
+    """Whether it is a function that assigns to no variable of an enclosing one."""
+    if not isinstance(value, types.FunctionType) or value.__kwdefaults__:
+        return False
+    return all(step.opname != "STORE_DEREF" for step in dis.get_instructions(value))
+
+
+def _key(value: Any) -> Hashable:
+    """Mutable objects and globals are read when the callback runs, so their identity is enough."""
+    if isinstance(value, _PLAIN):
+        return type(value).__name__, repr(value)
+    if not _is_simple(value):
+        return id(value)
+    held = [*(value.__defaults__ or ()), *(cell.cell_contents for cell in value.__closure__ or ())]
+    return value.__code__, id(value.__globals__), *map(_key, held)
+
+
+def _frozen(value: Any) -> Any:
+    """A copy that keeps to its key, also when the enclosing function's variables move on."""
+    if not _is_simple(value):
+        return value
+    cells = tuple(types.CellType(_frozen(cell.cell_contents)) for cell in value.__closure__ or ())
+    defaults = tuple(map(_frozen, value.__defaults__ or ()))
+    return types.FunctionType(value.__code__, value.__globals__, value.__name__, defaults, cells)
 
 
 class Body(NamedTuple):
@@ -231,3 +393,62 @@ def _rule_identity(equation: Any) -> Hashable:
         return _jaxpr_identity(jax.make_jaxpr(pulled_back)(*avals), rules=False)
     except Exception:  # whatever the rule raises, it must not stop a solve that never calls it
         return object()
+
+
+def run_body(body: Body, slots: Slots, substitutes: Substitutes, *values: Any) -> list[Any]:
+    """The outputs of `body` for the inputs `values`. `slots` holds the constants."""
+    own = slots | dict(zip(body.inputs, values, strict=True))
+    run_operations(body.operations, own, substitutes)
+    return [own[slot] for slot in body.outputs]
+
+
+def run_operations(operations: Iterable[Operation], slots: Slots, substitutes: Substitutes) -> None:
+    """Fill `slots` with the result of each operation."""
+    for operation in operations:
+        values = [slots[slot] for slot in operation.inputs]
+        if operation.bodies:
+            bodies = [_as_function(body, slots, substitutes) for body in operation.bodies]
+            results = _CONTROL[operation.name](bodies, values, operation.params)
+        else:
+            results = substitutes.get(operation.label, operation.bind)(*values)
+        slots.update(zip(operation.outputs, results, strict=True))
+
+
+def _as_function(body: Body, slots: Slots, substitutes: Substitutes) -> Callable[..., list[Any]]:
+    return lambda *values: run_body(body, slots, substitutes, *values)
+
+
+def _cond(branches: Sequence[Any], values: list[Any], params: dict[str, Any]) -> list[Any]:
+    if platforms := params.get("branches_platforms"):
+        named = {
+            name: b
+            for names, b in zip(platforms, branches, strict=True)
+            for name in names or ["default"]
+        }
+        return lax.platform_dependent(*values[1:], **named)
+    return lax.switch(values[0], branches, *values[1:])
+
+
+def _while(bodies: Sequence[Any], values: list[Any], params: dict[str, Any]) -> list[Any]:
+    test, advance = bodies
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return lax.while_loop(
+        lambda state: test(*values[:first], *state)[0],
+        lambda state: advance(*values[first:second], *state),
+        values[second:],
+    )
+
+
+def _scan(bodies: Sequence[Any], values: list[Any], params: dict[str, Any]) -> list[Any]:
+    fixed, carried = params["fixed"], params["carried"]
+
+    def advance(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*values[:fixed], *state, *row)
+        return results[:carried], results[carried:]
+
+    start, rows = values[fixed : fixed + carried], values[fixed + carried :]
+    end, stacked = lax.scan(advance, start, rows, **params["options"])
+    return [*end, *stacked]
+
+
+_CONTROL = {"cond": _cond, "while": _while, "scan": _scan}

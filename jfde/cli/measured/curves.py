@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jfde.analysis.laplace import hyperbola
 from jfde.analysis.response import Drive
 from jfde.analysis.transfer import s
 from jfde.cli.measured.record import Record
 from jfde.fitting.readings import Readings, running_median
-from jfde.support import memory
+from jfde.numerics.quadrature import hyperbola
+from jfde.support.machine import MAX_BYTES, check_memory
 
 Response = Callable[[Any], Any]
 """A law as a function of numbers s, of `jfde.s`, or of anything else that has powers."""
@@ -32,7 +32,7 @@ def predictor(record: Record, xs: np.ndarray, unit: float) -> Predictor:
     if record.history is not None:
         knots, loads = record.history
         last = np.searchsorted(knots, xs.max()) + 1
-        memory.check(_BYTES_PER_SAMPLE * last, memory.MAX_BYTES, "So many rows", "Thin the file.")
+        check_memory(_BYTES_PER_SAMPLE * last, MAX_BYTES, "So many rows", "Thin the file.")
         drive = Drive(knots[:last] / unit, loads[:last], False, xs / unit)
         return lambda law: drive.response(law(s).ratio)[:, None]
     ts = xs / unit

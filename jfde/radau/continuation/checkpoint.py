@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from jfde.equations.accuracy import Tolerance
+from jfde.equations.solution import Tolerance
 from jfde.equations.state import Layout
 from jfde.radau.continuation import fields, file
 from jfde.radau.method import Radau
 from jfde.radau.scheme.discretisation import Discretisation
 from jfde.radau.scheme.runs import Runs
-from jfde.support import inputs
+from jfde.tracing.transforms import is_traced
 
 
 class Checkpoint(eqx.Module):
@@ -33,7 +33,7 @@ class Checkpoint(eqx.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write it to a file for `jfde.load`. Any earlier file stays whole until this one is."""
-        if inputs.is_traced(self):
+        if is_traced(self):
             raise TypeError(
                 "A traced checkpoint cannot be saved. Return it from jit or scan first."
             )

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jfde.equations.accuracy import Tolerance
 from jfde.equations.result import Status
+from jfde.equations.solution import Tolerance
 from jfde.equations.state import Layout
 from jfde.radau.continuation.file import Arrays
 from jfde.radau.control.error_norm import Magnitudes
@@ -19,7 +19,7 @@ from jfde.radau.discontinuities.stops import BreakingPoints
 from jfde.radau.scheme.discretisation import Discretisation, cached_modes
 from jfde.radau.scheme.runs import Memory, Notes, Runs
 from jfde.radau.stepping.initial import unit_of_time
-from jfde.support.precision import real_dtype
+from jfde.support.machine import real_dtype
 
 _OF_RUNS = ("t0", "horizon", "status", "strictness", "events_fired")
 _OF_MAGNITUDES = ("peak", "area", "crossed", "noise")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jfde.support import memory
+from jfde.support.machine import TooLargeError, check_memory
 
 FORMAT, VERSION = "jfde checkpoint", 1
 _MOST_COMPRESSION = 1100  # deflate cannot reach more
@@ -53,7 +53,7 @@ def read(path: str | os.PathLike, max_bytes: float) -> Arrays:
                 arrays = {name: _member(archive, name) for name in names if is_ours}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError):
             raise damaged(path, "it is cut short or corrupt") from None
-        except memory.TooLargeError:
+        except TooLargeError:
             raise
         except ValueError:  # it holds a pickle, or no array
             raise foreign from None
@@ -75,7 +75,7 @@ def _check_sizes(path: Any, members: list[zipfile.ZipInfo], stored: int, max_byt
     if unpacked > _MOST_COMPRESSION * stored:
         raise zipfile.BadZipFile
     remedy = "It may be damaged. If it is a large batch, pass a larger max_bytes."
-    memory.check(unpacked, max_bytes, f"The arrays in {path}", remedy)
+    check_memory(unpacked, max_bytes, f"The arrays in {path}", remedy)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

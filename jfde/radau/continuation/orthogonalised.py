@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Result
-from jfde.linalg.vectors import irregular
+from jfde.linalg.matrices import irregular
 from jfde.radau.continuation.pieces import end_of_piece
 from jfde.radau.method import Settings
 from jfde.radau.scheme.constraints import checked_start
 from jfde.radau.scheme.dynamics import Dynamics, Inputs
 from jfde.radau.scheme.runs import Memory, Runs
 from jfde.radau.sensitivity.rules import in_directions, moving_stops
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 from jfde.tracing.programs import compiled
 
 

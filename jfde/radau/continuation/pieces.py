@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.equations.accuracy import Tolerance
 from jfde.equations.result import Result, Status
+from jfde.equations.solution import Tolerance
 from jfde.equations.state import Layout
-from jfde.equations.system import Snapshot
+from jfde.equations.system import TracedProblem
 from jfde.radau.discontinuities.saltation import no_slope
 from jfde.radau.method import Settings
 from jfde.radau.passes.pair import relaxed_strictness
@@ -17,13 +17,13 @@ from jfde.radau.scheme.dynamics import Dynamics, Inputs, StateMap, is_at
 from jfde.radau.scheme.runs import Memory, Notes, Runs
 from jfde.radau.stepping.initial import initial_state, left_by
 from jfde.radau.stepping.state import PassChoice
-from jfde.support.precision import roundoff, strongly_typed
+from jfde.support.machine import roundoff, strongly_typed
 from jfde.tracing.programs import compiled
 
 
 @compiled
 def first_runs(
-    settings: Settings, problem: Snapshot, t0: Array, horizon: Array, tolerance: Tolerance
+    settings: Settings, problem: TracedProblem, t0: Array, horizon: Array, tolerance: Tolerance
 ) -> tuple[Array, Any, Runs, Tolerance]:
     """The time, the state and the runs at t0."""
     none = jnp.int32(0)

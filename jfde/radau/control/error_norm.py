@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jfde.radau.scheme.dynamics import Dynamics, StateMap
 from jfde.radau.scheme.tableau import combine, radau_iia
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _FIELD = 16  # entries of a leaf from which they are taken to share their rounding errors
 

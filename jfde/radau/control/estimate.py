@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre as series
 
-from jfde.linalg.vectors import irregular
+from jfde.linalg.matrices import irregular
 from jfde.radau.control.error_norm import top_coefficient
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
 from jfde.radau.scheme.tableau import Tableau, combine, radau_iia
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 FEWEST_STEPS = 32  # if f depends on t, which bounds the gap between two samples
 _MARGIN = 8  # over a sample of noise; an estimate near a third of its bound stops steps growing

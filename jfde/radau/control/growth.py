@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.linalg.inversion import eigenvalues
+from jfde.linalg.direct import eigenvalues
 from jfde.linalg.matrices import Blocks
 from jfde.linalg.solver import LARGE
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.support.batching import when
+from jfde.tracing.transforms import when
 
 
 def resolution(dynamics: Dynamics, strictness: Array) -> Array:

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfde.linalg.matrices import times
+from jfde.linalg.matrices import irregular, times
 from jfde.linalg.solver import LARGE
-from jfde.linalg.vectors import irregular
 from jfde.radau.control.error_norm import step_sizes, top_coefficient
 from jfde.radau.newton.iteration import solve_roughly
 from jfde.radau.newton.matrix import IterationMatrix

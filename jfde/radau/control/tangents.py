@@ -13,7 +13,7 @@ from jax import Array, lax
 from jfde.linalg.solver import LARGE
 from jfde.radau.control.error_norm import Magnitudes, rounding_level
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 DIRECTIONS = "jfde_directions"
 _DECAY = 1e-3  # of its mean size, below which a tangent is no longer followed in relative terms

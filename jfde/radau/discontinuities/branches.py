@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.linalg.vectors import irregular
+from jfde.linalg.matrices import irregular
 from jfde.radau.control.error_norm import rounding_level
 from jfde.radau.discontinuities.crossings import first_root
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.lagged import arguments_at
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.functions import Reading
-from jfde.linalg.vectors import irregular
-from jfde.numerics.perturbation import following_root
+from jfde.equations.functions import UserFunction
+from jfde.linalg.matrices import irregular
+from jfde.numerics.derivatives import following_root
 from jfde.radau.scheme.dense_output import Polynomial
 from jfde.radau.scheme.dynamics import StateMap
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _CELLS = 32
 _MOST_ZOOMS = 400
@@ -26,7 +26,7 @@ class Crossing(NamedTuple):
 
 
 def first_crossing(
-    when: Reading, state_map: StateMap, polynomial: Polynomial, armed: Array
+    when: UserFunction, state_map: StateMap, polynomial: Polynomial, armed: Array
 ) -> Crossing:
     """`armed` says that the condition has been below zero since it last fired."""
 
@@ -40,7 +40,9 @@ def first_crossing(
     return Crossing(first_root(level, armed, noise), level, noise)
 
 
-def level_and_noise(when: Reading, state_map: StateMap, t: Array, u: Array) -> tuple[Array, Array]:
+def level_and_noise(
+    when: UserFunction, state_map: StateMap, t: Array, u: Array
+) -> tuple[Array, Array]:
     """The condition, and its rounding error."""
     when, t, u = lax.stop_gradient((when, t, u))
     # Irregular signs keep the terms of a difference from cancelling.

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.functions import Reading
+from jfde.equations.functions import UserFunction
 from jfde.radau.discontinuities.crossings import first_crossing
 from jfde.radau.discontinuities.saltation import Seam, change_of
 from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
 from jfde.radau.scheme.lagged import arguments_at
-from jfde.support.batching import select
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import select
 
 Reset = Callable[[Array, Array], Array]
 """From a time and the vector before an event to the vector after it."""
@@ -73,7 +73,7 @@ def apply_events(
     """The vector and the seam after the timed event `kind`, which has that `lateness`, and after
     the watched ones that fired."""
 
-    def reset_by(then: Reading | None) -> Reset:
+    def reset_by(then: UserFunction | None) -> Reset:
         state_map = dynamics.state_map
         return lambda t, u: state_map.with_state(u, then(t, state_map.state(u))) if then else u
 

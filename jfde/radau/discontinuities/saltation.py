@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jfde.equations.raising import lost_derivative
+from jfde.equations.result import lost_derivative
 from jfde.linalg import matrices
 from jfde.radau.discontinuities.branches import Locked, margin_noise
 from jfde.radau.discontinuities.stops import margin
@@ -23,8 +23,8 @@ from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.lagged import arguments_at, look_back
 from jfde.radau.scheme.tableau import combine, radau_iia
-from jfde.support.precision import roundoff
-from jfde.tracing.linear import linear_map
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import linear_map
 
 
 class Seam(NamedTuple):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.numerics.switches import first_switch
+from jfde.numerics.forcing import first_switch
 from jfde.radau.scheme.dense_output import clipped
 from jfde.radau.scheme.dynamics import JUMP, Dynamics
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _ORIGINS = 512  # the latest are kept; the error control finds any others
 _SMOOTH = 4.0  # a kink like t^4 needs no stop

@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.linalg.krylov import gmres
-from jfde.linalg.solver import Factored
-from jfde.linalg.vectors import Map
-from jfde.numerics.perturbation import split_perturbed
+from jfde.linalg.matrices import Map
+from jfde.linalg.solver import Factored, gmres
+from jfde.numerics.derivatives import split_perturbed
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.stages import Stages
-from jfde.support.batching import when
-from jfde.support.precision import roundoff
-from jfde.tracing.context import standard_arithmetic
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import standard_arithmetic, when
 
 _ITERATIONS = 12  # after which a shorter step is the better remedy
 _MOST_ITERATIONS = 100  # where it has not been

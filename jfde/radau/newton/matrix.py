@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfde.linalg.matrices import Map
 from jfde.linalg.solver import Factored, LinearSolver
-from jfde.linalg.vectors import Map
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.tableau import NARROW, Tableau, combine
-from jfde.support.batching import by_batch_size
-from jfde.support.interrupts import heartbeat
+from jfde.support.progress import poll_interrupt
+from jfde.tracing.transforms import by_batch_size
 
 
 class IterationMatrix(eqx.Module):
@@ -38,7 +38,7 @@ class IterationMatrix(eqx.Module):
 
     def __call__(self, residual: Array) -> Array:
         if self.beats:
-            heartbeat()
+            poll_interrupt()
         if self.is_transposed:
             plain = functools.partial(self._product, lambda few, many: few)
             return jax.linear_transpose(plain, residual)(residual)[0]

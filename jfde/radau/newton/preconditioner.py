@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.functions import Reading
+from jfde.equations.functions import UserFunction
 from jfde.equations.state import Layout
 
 
 class UsersPreconditioner(eqx.Module):
-    function: Reading
+    function: UserFunction
     layout: Layout = eqx.field(static=True)
 
     def __call__(self, shifts: Array, scale: Array, right: Array) -> Array:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.linalg.krylov import gmres
-from jfde.linalg.vectors import Map, irregular
-from jfde.support.precision import roundoff
+from jfde.linalg.matrices import Map, irregular
+from jfde.linalg.solver import gmres
+from jfde.support.machine import roundoff
 
 _POOR = 0.8
 _LOOSEST, _TIGHTENING = 1e-2, 100.0

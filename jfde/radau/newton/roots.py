@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.linalg.matrices import times
-from jfde.linalg.vectors import Map, irregular
+from jfde.linalg.matrices import Map, irregular, times
 from jfde.numerics import layers
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
-from jfde.support.batching import when
+from jfde.tracing.transforms import when
 
 _MOST_DRIFT = 0.5  # of Newton's matrix over a step, within which it has one root nearby
 _CHECKED = np.array([0, 0.4])  # of the way; at the ends alone, a periodic f could look the same

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfde.equations import accuracy
+from jfde.equations.solution import reference_sizes
 from jfde.radau.control.error_norm import Magnitudes, rounding_level
 from jfde.radau.control.tangents import allowed_in_tangents, relative_tolerance, tangent_of, worst
 from jfde.radau.discontinuities.stops import margin
 from jfde.radau.passes.outputs import Values
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _CANCELLED = 0.03
 
@@ -59,7 +59,7 @@ def _of_outputs(dynamics: Dynamics, magnitudes: Magnitudes) -> Magnitudes:
 
 
 def _sizes(dynamics: Dynamics, ys: Array, counted: Array) -> Array:
-    return accuracy.sizes(dynamics.state_map.flat(jnp.where(counted[:, None], ys, jnp.nan)))
+    return reference_sizes(dynamics.state_map.flat(jnp.where(counted[:, None], ys, jnp.nan)))
 
 
 def _floor_of_piece(dynamics: Dynamics, values: Values, seen: Magnitudes) -> Array:

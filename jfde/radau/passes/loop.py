@@ -15,8 +15,8 @@ from jfde.radau.stepping.driver import repeat_while
 from jfde.radau.stepping.initial import initial_state
 from jfde.radau.stepping.state import RUNNING, LoopState, PassChoice
 from jfde.radau.stepping.step import step
-from jfde.support.batching import any_member, select
-from jfde.support.precision import roundoff, strongly_typed
+from jfde.support.machine import roundoff, strongly_typed
+from jfde.tracing.transforms import any_member, select
 
 _FIRST, _CAREFUL = 3.0, 1.0  # the strictness of the first pass; the latter if it must suffice
 _MANY_STOPS = 256

@@ -11,7 +11,7 @@ from jfde.radau.scheme.dense_output import DenseOutput, Polynomial
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.state import LoopState, Statistics
 from jfde.radau.stepping.step import StepOutput
-from jfde.support.batching import any_member
+from jfde.tracing.transforms import any_member
 
 
 class Values(NamedTuple):

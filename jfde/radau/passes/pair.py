@@ -18,8 +18,8 @@ from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.scheme.runs import Memory, Notes
 from jfde.radau.stepping.initial import left_by
 from jfde.radau.stepping.state import PassChoice
-from jfde.support.batching import select
-from jfde.support.precision import strongly_typed
+from jfde.support.machine import strongly_typed
+from jfde.tracing.transforms import select
 
 _RELAXED = 0.25  # the strictness of the loose run, at most
 _RANGE = 1e-4  # of that, to which it may be held for later pieces

@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Status
-from jfde.linalg.matrices import row_sizes
-from jfde.linalg.vectors import Map, irregular
+from jfde.linalg.matrices import Map, irregular, row_sizes
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _MOST_ITERATIONS = 100
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfde.equations.accuracy import Tolerance
-from jfde.equations.system import Snapshot
-from jfde.equations.times import Times, earliest_output
+from jfde.equations.solution import Times, Tolerance, earliest_output
+from jfde.equations.system import TracedProblem
 from jfde.linalg.solver import LARGE
-from jfde.numerics.modes import Modes
-from jfde.support import inputs
-from jfde.support.precision import real_dtype
+from jfde.numerics.quadrature import Exponentials
+from jfde.support.machine import real_dtype
+from jfde.tracing.transforms import is_traced
 
 _HEADROOM = 4  # octaves between the shortest step and the fastest mode
 _FULL_DEPTH = 20
@@ -34,30 +33,30 @@ class _Grade(NamedTuple):
 _SMALL_GRADES = (_Grade(1e-4, 5, 2.5, 10), _Grade(0, 7, 2.5, 10))
 _LARGE_GRADES = (_Grade(1e-4, 4, 1.2, 7), _Grade(1e-7, 5, 1.7, 9), _Grade(0, 7, 2.5, 10))
 
-cached_modes = functools.cache(Modes)
+cached_modes = functools.cache(Exponentials)
 
 
 @dataclasses.dataclass(frozen=True)
 class Discretisation:
     stages: int
-    modes: Modes
+    modes: Exponentials
     octaves: int  # from the interval down to the shortest step
     depth: int = _FULL_DEPTH  # octaves from that step up to the earliest accurate output
     is_lean: bool = False  # whether it leaves out scales that a solve is unlikely to need
 
     @classmethod
-    def finest(cls, problem: Snapshot, earliest: float) -> "Discretisation":
+    def finest(cls, problem: TracedProblem, earliest: float) -> "Discretisation":
         return _of_grade(_SMALL_GRADES[-1], _all_octaves(problem, earliest))
 
     @classmethod
     def for_tolerance(
-        cls, problem: Snapshot, earliest: float, tolerance: Tolerance
+        cls, problem: TracedProblem, earliest: float, tolerance: Tolerance
     ) -> "Discretisation":
         """`earliest` is the first output, as a fraction of the interval."""
         return _of_grade(_grade(problem, tolerance), _all_octaves(problem, earliest))
 
     @classmethod
-    def for_horizon(cls, problem: Snapshot, tolerance: Tolerance) -> "Discretisation":
+    def for_horizon(cls, problem: TracedProblem, tolerance: Tolerance) -> "Discretisation":
         """For a run in pieces, whose outputs and forcing are not yet known."""
         octaves = np.finfo(real_dtype()).nmant + _FULL_DEPTH
         return _of_grade(_grade(problem, tolerance), octaves).for_derivatives()
@@ -68,12 +67,10 @@ class Discretisation:
         grade = _Grade(0, self.stages, min(own.per_octave + 0.5, most.per_octave), most.slow)
         return dataclasses.replace(self, modes=_of_grade(grade, self.octaves).modes)
 
-    def lean(self, problem: Snapshot, times: Times, tolerance: Tolerance) -> "Discretisation":
+    def lean(self, problem: TracedProblem, times: Times, tolerance: Tolerance) -> "Discretisation":
         """For a large system without stops, the modes end a tolerance below the first output."""
         grade = _grade(problem, tolerance)
-        is_foreseen = not problem.adaptive_feature and (
-            times.ts is None or not inputs.is_traced(times)
-        )
+        is_foreseen = not problem.adaptive_feature and (times.ts is None or not is_traced(times))
         if problem.unknowns <= LARGE or not (is_foreseen and grade.rtol):
             return self
         depth = math.ceil(-math.log2(grade.rtol)) + 12 * problem.field.uses_time
@@ -81,8 +78,8 @@ class Discretisation:
         return dataclasses.replace(_of_grade(grade, octaves), depth=depth, is_lean=True)
 
 
-def _grade(problem: Snapshot, tolerance: Tolerance) -> _Grade:
-    rtol = 0 if inputs.is_traced(tolerance.rtol) else 1.001 * float(tolerance.rtol)
+def _grade(problem: TracedProblem, tolerance: Tolerance) -> _Grade:
+    rtol = 0 if is_traced(tolerance.rtol) else 1.001 * float(tolerance.rtol)
     grades = _LARGE_GRADES if problem.unknowns > LARGE else _SMALL_GRADES
     return next(grade for grade in grades if rtol >= grade.rtol)
 
@@ -94,7 +91,7 @@ def _of_grade(grade: _Grade, octaves: int) -> Discretisation:
     return Discretisation(grade.stages, modes, octaves)
 
 
-def _all_octaves(problem: Snapshot, earliest: float) -> int:
+def _all_octaves(problem: TracedProblem, earliest: float) -> int:
     """The first step lies a tolerance below the first output, or far more if f may be singular."""
     digits = np.finfo(real_dtype())
     wanted = -math.log2(earliest) + digits.nmant * (1 + problem.field.uses_time)

@@ -9,24 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.equations.accuracy import Tolerance
 from jfde.equations.events import Trigger
-from jfde.equations.functions import Reading
+from jfde.equations.functions import UserFunction
+from jfde.equations.solution import Tolerance
 from jfde.equations.state import Layout
-from jfde.equations.system import Snapshot
-from jfde.linalg.matrices import Matrix
+from jfde.equations.system import TracedProblem
+from jfde.linalg.matrices import Matrix, as_real, from_real
 from jfde.linalg.solver import LinearSolver
-from jfde.linalg.vectors import as_real, from_real
-from jfde.numerics.modes import Modes
+from jfde.numerics.quadrature import Exponentials
 from jfde.radau.method import Settings
 from jfde.radau.newton.preconditioner import UsersPreconditioner
 from jfde.radau.scheme.history import Derivative
 from jfde.radau.scheme.runs import Runs
 from jfde.radau.scheme.tableau import Tableau, radau_iia
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
 from jfde.tracing.levels import Levels, levels_of
-from jfde.tracing.staging import Staged
+from jfde.tracing.traced import Staged
 
 _FEW_OUTPUTS = 16
 JUMP = -1  # the kind of a stop that is no event
@@ -35,7 +34,7 @@ JUMP = -1  # the kind of a stop that is no event
 class Inputs(NamedTuple):
     """The inputs of a solve."""
 
-    problem: Snapshot
+    problem: TracedProblem
     t0: Array
     t1: Any
     ts: Any  # rising
@@ -101,17 +100,17 @@ class Dynamics(eqx.Module):
     solver: LinearSolver
     force: Staged  # of t, u, and with delays the lagged vectors
     derivative: Derivative | None  # None if the order varies
-    order: Reading | None
+    order: UserFunction | None
     switches: Decisions  # on t, in f, in the order and in the history
     unread: Unread = eqx.field(static=True)
     branches: Decisions  # on the state; only a derivative needs them
     levels: Levels | None  # None if f is linear in u
     stops: Array  # the declared times in order, with t0 and t1 among them
     kinds: Array  # of those: JUMP, or an index into `resets`
-    resets: tuple[Reading | None, ...]
+    resets: tuple[UserFunction | None, ...]
     watched: tuple[Trigger, ...]
     delays: Any  # an array, or None
-    history: Reading | None
+    history: UserFunction | None
 
     def __init__(self, settings: Settings, task: Inputs) -> None:
         problem, system = task.problem, task.problem.system()
@@ -152,7 +151,7 @@ class Dynamics(eqx.Module):
         self.valid = system.valid & system.is_finite & self._in_range()
 
     @property
-    def modes(self) -> Modes:
+    def modes(self) -> Exponentials:
         return self.settings.scheme.modes
 
     @property

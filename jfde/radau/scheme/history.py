@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.numerics.modes import Modes
+from jfde.numerics.quadrature import Exponentials
 from jfde.radau.scheme.tableau import NARROW, Tableau, combine, products, radau_iia
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 
 class Derivative(NamedTuple):
@@ -32,7 +32,7 @@ class Derivative(NamedTuple):
     shifts: Array  # its eigenvalues, as (1 or stages, eigenvalues, orders)
 
     @classmethod
-    def of(cls, alpha: Array, modes: Modes, tableau: Tableau) -> "Derivative":
+    def of(cls, alpha: Array, modes: Exponentials, tableau: Tableau) -> "Derivative":
         # Modes beyond the fastest follow y' at once, so they load a step in proportion to
         # x^(alpha - 2). That geometric sum goes to the fastest.
         tail = -1 / jnp.expm1(modes.spacing * (alpha[..., None] - 2))
@@ -51,7 +51,7 @@ class Derivative(NamedTuple):
         return step**self.alpha * past
 
 
-def derivative_now(alpha: Array, modes: Modes, amplitudes: Array) -> Array:
+def derivative_now(alpha: Array, modes: Exponentials, amplitudes: Array) -> Array:
     """D^alpha y at the end of the last step, where the fastest modes follow y'."""
     alpha = jnp.minimum(alpha, 1 - roundoff() ** 0.6)
     tail = -1 / jnp.expm1(modes.spacing * (alpha - 1))
@@ -64,7 +64,7 @@ def _on_mode(table: Array) -> np.ndarray:
     return radau_iia(len(table)).above.sum(axis=2).T
 
 
-def step_table(step: Array, modes: Modes, tableau: Tableau) -> Array:
+def step_table(step: Array, modes: Exponentials, tableau: Tableau) -> Array:
     """The powers of h x over the resolvent's denominator, as (power, modes), without overflow."""
     u = step * (tableau.centre * modes.rates)
     p = 1 / (1 + u)

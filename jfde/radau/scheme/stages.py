@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.linalg.matrices import times
+from jfde.linalg.matrices import summed, times
 from jfde.linalg.solver import Factored
-from jfde.linalg.vectors import summed
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.newton.quality import Quality
 from jfde.radau.scheme.dynamics import Dynamics

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre as series
 
-from jfde.linalg.vectors import summed
+from jfde.linalg.matrices import summed
 from jfde.numerics.quadrature import horner, interpolation, legendre
 
 NARROW = 8  # unknowns, up to which products are written out

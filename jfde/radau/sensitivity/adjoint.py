@@ -21,7 +21,7 @@ from jfde.radau.stepping.driver import repeat_while
 from jfde.radau.stepping.initial import initial_state, with_memory
 from jfde.radau.stepping.state import LoopState, PassChoice, Statistics
 from jfde.radau.stepping.step import StepOutput, step
-from jfde.support.batching import select
+from jfde.tracing.transforms import select
 
 _STACK_BYTES = 2**27
 _DEAR_STEPS = 64

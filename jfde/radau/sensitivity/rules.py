@@ -16,12 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jfde.equations.raising import lost_derivative
-from jfde.equations.result import Status
+from jfde.equations.result import Status, lost_derivative
 from jfde.equations.system import check_differentiable
-from jfde.linalg.vectors import irregular
-from jfde.numerics.directions import Directions, generic_changes, relative_size
-from jfde.numerics.perturbation import contained, moves, nan_unless_zero, split_perturbed, unchanged
+from jfde.linalg.matrices import irregular
+from jfde.numerics.derivatives import (
+    Directions,
+    contained,
+    generic_changes,
+    moves,
+    nan_unless_zero,
+    relative_size,
+    split_perturbed,
+    unchanged,
+)
 from jfde.radau.control.tangents import DIRECTIONS
 from jfde.radau.method import Settings
 from jfde.radau.passes.loop import PassReport, checked_passes
@@ -29,10 +36,9 @@ from jfde.radau.passes.pair import paired_passes
 from jfde.radau.scheme.dynamics import Dynamics, Inputs
 from jfde.radau.scheme.runs import Memory
 from jfde.radau.sensitivity.adjoint import pull_back
-from jfde.support.precision import roundoff
-from jfde.tracing.context import standard_arithmetic
-from jfde.tracing.linear import linear_map
-from jfde.tracing.members import in_turn
+from jfde.support.machine import roundoff
+from jfde.tracing.programs import in_turn
+from jfde.tracing.transforms import linear_map, standard_arithmetic
 
 Answer = tuple[Any, Any]
 """Arrays with a row for each output time; and the times of the events and of the end, beside any

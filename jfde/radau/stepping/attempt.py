@@ -27,8 +27,8 @@ from jfde.radau.scheme.stages import RightSide, Stages
 from jfde.radau.stepping.extent import Clock, Extent, clock, next_extent
 from jfde.radau.stepping.state import Controller, LoopState, SolutionState
 from jfde.radau.stepping.trial import Trial
-from jfde.support.batching import when
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import when
 
 _NEWTON_SHARE = 0.02  # of the tolerance; the estimate of a step's error is far above the truth
 _ROUGH = 0.01  # top coefficient over the change; a jump at the start of a step has 0.07 or more

@@ -12,7 +12,7 @@ from jfde.radau.stepping.acceptance import StepResult
 from jfde.radau.stepping.attempt import Attempt
 from jfde.radau.stepping.initial import negligible_share, reach_from
 from jfde.radau.stepping.state import Controller, LoopState, Statistics
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _MOST_GROWTH = 8.0
 _WORTH_FACTORING = 1.6  # the least growth that pays for new factors

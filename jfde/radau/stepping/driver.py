@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.radau.scheme.dynamics import Dynamics
-from jfde.support.batching import any_member
-from jfde.support.interrupts import heartbeat
+from jfde.support.progress import poll_interrupt
+from jfde.tracing.transforms import any_member
 
 _READINGS = 64  # of f that a step is worth
 
@@ -28,7 +28,7 @@ def repeat_while(
             lambda loop: (loop[0] + 1, advance(loop[1])),
             (jnp.int32(0), state),
         )[1]
-        lax.cond(any_member(goes_on(state)), heartbeat, lambda: None)
+        lax.cond(any_member(goes_on(state)), poll_interrupt, lambda: None)
         return state
 
     return lax.while_loop(goes_on, run, start)

@@ -10,7 +10,7 @@ from jfde.radau.control.estimate import FEWEST_STEPS
 from jfde.radau.discontinuities import stops
 from jfde.radau.scheme.dynamics import Dynamics
 from jfde.radau.stepping.state import LoopState
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 Clock = Callable[[Any], Array]
 """From fractions of a step to the times at which f is read."""

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jfde.equations.result import Status
 from jfde.linalg.solver import Factored
-from jfde.numerics import singularity
-from jfde.numerics.modes import Modes
+from jfde.numerics.forcing import measure_singularity
+from jfde.numerics.quadrature import Exponentials
 from jfde.radau.control import growth
 from jfde.radau.control.error_norm import Magnitudes
 from jfde.radau.control.perturbation import Perturbation
@@ -30,7 +30,7 @@ from jfde.radau.stepping.state import (
     SolutionState,
     Statistics,
 )
-from jfde.support.precision import roundoff, strongly_typed
+from jfde.support.machine import roundoff, strongly_typed
 
 _LEAST_OUTPUTS = 1024  # the solve is accurate from this fraction of the interval on, at the latest
 _BITS = 31  # of `Notes.armed`
@@ -62,7 +62,7 @@ def initial_state(dynamics: Dynamics, choice: PassChoice) -> LoopState:
     return strongly_typed(state)
 
 
-def unit_of_time(extent: Any, modes: Modes, number: Any) -> Any:
+def unit_of_time(extent: Any, modes: Exponentials, number: Any) -> Any:
     """Of the modes' rates in a pass. Half a spacing turns the kernel's error round, so that the
     check sees that too."""
     return extent * (1 + math.expm1(modes.spacing / 2) * (number % 2))
@@ -167,7 +167,7 @@ def _first_step(dynamics: Dynamics, strictness: Array) -> tuple[Array, Array, Ar
     if dynamics.force.depends_on_time:
         at_rest = dynamics.at_rest(dynamics.u0)
         alpha = dynamics.orders((dynamics.t0 + reach)[None])[0]
-        found = singularity.measure(
+        found = measure_singularity(
             lambda t: dynamics.force(t, *at_rest),
             dynamics.t0,
             dynamics.u0,

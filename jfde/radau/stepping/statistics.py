@@ -9,7 +9,7 @@ from jfde.radau.stepping.acceptance import StepResult
 from jfde.radau.stepping.attempt import Attempt
 from jfde.radau.stepping.initial import negligible_share
 from jfde.radau.stepping.state import RUNNING, LoopState, Statistics
-from jfde.support.precision import roundoff
+from jfde.support.machine import roundoff
 
 _MOST_STALLS = 8
 _WINDOW = 2**14  # attempts, over which progress is judged

@@ -20,7 +20,7 @@ from jfde.radau.stepping.controller import next_controller
 from jfde.radau.stepping.extent import clock
 from jfde.radau.stepping.state import LoopState, SolutionState
 from jfde.radau.stepping.statistics import next_statistics
-from jfde.support.batching import select
+from jfde.tracing.transforms import select
 
 
 class StepOutput(NamedTuple):

@@ -1,0 +1,264 @@
+"""Products with lower-triangular Toeplitz matrices by FFT. Time is the first axis.
+
+The modes on equal steps. Time is counted in steps.
+
+With two rates per octave, doubling the step only shifts the rates by two places, so one set of
+tables serves every level of a graded mesh.
+
+The history load (2.12)-(2.14): what earlier steps contribute to the equation of a later one.
+
+With increments dy[j] = y[j + 1] - y[j] and the lag l = k - 1 - j, the load on step k is
+
+    sum over j < k of  a[l] dy[j] + b[l] (dy[j] - dy[j - 1]),     b = 0 if p = 0.
+
+Lag 0 has a closed form. Every other lag is a sum of modes with no differences in it, so nothing
+cancels however long the lag.
+"""
+
+import functools
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.numerics.quadrature import Exponentials, gamma_of_order, interpolation, legendre
+
+_FASTEST = 2**4.5  # anything faster has died out one step later
+_POISSON_TERMS = 80
+_DIRECT_LAGS = 64  # longer tables of exp(-x lag) are kept as two factors
+
+
+def fft_length(least: int) -> int:
+    """The smallest length 2^k or 3 * 2^k that holds `least` points."""
+    power = 1 << (least - 1).bit_length()
+    return 3 * power // 4 if 3 * power // 4 >= max(least, 2) else power
+
+
+class Transform(eqx.Module):
+    """A zero-padded FFT, which keeps half the spectrum of a real signal."""
+
+    length: int = eqx.field(static=True)
+    real: bool = eqx.field(static=True)
+
+    def forward(self, signal: Array) -> Array:
+        return (jnp.fft.rfft if self.real else jnp.fft.fft)(signal, self.length, axis=0)
+
+    def backward(self, spectrum: Array) -> Array:
+        return (jnp.fft.irfft if self.real else jnp.fft.ifft)(spectrum, self.length, axis=0)
+
+
+class Convolution(eqx.Module):
+    """Causal convolution with a fixed kernel, for signals no longer than the kernel."""
+
+    transform: Transform
+    spectrum: Array
+
+    def __init__(self, kernel: Array, real: bool = True) -> None:
+        self.transform = Transform(fft_length(2 * len(kernel)), real)
+        self.spectrum = self.transform.forward(kernel)
+
+    def __call__(self, signal: Array) -> Array:
+        product = self.spectrum * self.transform.forward(signal)
+        return self.transform.backward(product)[: len(signal)]
+
+    def each(self, signals: Array) -> Array:
+        """Every column of `signals` with every column of the kernel."""
+        product = self.spectrum[:, None] * self.transform.forward(signals)[:, :, None]
+        return self.transform.backward(product)[: len(signals)]
+
+
+def series_inverse(column: Array) -> Array:
+    """The first column of the inverse, by Newton's iteration, which doubles the known entries."""
+    inverse, real = 1 / column[:1], jnp.isrealobj(column)
+    while len(inverse) < len(column):
+        count = min(2 * len(inverse), len(column))
+        padded = jnp.pad(inverse, ((0, count - len(inverse)), (0, 0)))
+        times_inverse = Convolution(padded, real)
+        excess = times_inverse(column[:count]).at[: len(inverse)].set(0)
+        inverse = padded - times_inverse(excess)
+    return inverse
+
+
+def joined(*runs: Array) -> Array:
+    """`jnp.concatenate` for long runs. XLA fuses whatever makes the parts into that one, and then
+    works element by element, ten times more slowly than this."""
+    whole, start = jnp.zeros((sum(map(len, runs)), *runs[0].shape[1:]), runs[0].dtype), 0
+    for run in runs:
+        whole, start = lax.dynamic_update_slice_in_dim(whole, run, start, 0), start + len(run)
+    return whole
+
+
+class StepExponentials(Exponentials):
+    """Decay rates that represent the kernel at lags from 1 to 2^octaves, fastest first."""
+
+    def __init__(self, octaves: int) -> None:
+        super().__init__(_FASTEST, 2 * octaves + 9, per_octave=2)
+        # What one step leaves in each mode, per unit first and second difference of y.
+        nodes, weights = legendre(32)
+        lost = np.expm1(-np.outer(self.rates, nodes))
+        self.from_slope = 1 + lost @ weights
+        self.from_curvature = lost @ (weights * (0.5 - nodes))
+
+    def weights(self, alpha: Array) -> Array:
+        """Each mode's share in the history load (2.10) of the next step; (modes, orders)."""
+        return self.kernel(alpha) * self._step_integrals(alpha)
+
+    def _step_integrals(self, alpha: Array) -> Array:
+        """The fractional integral of each exp(-x t) over [0, 1], as a series of positive terms."""
+        rates = self.rates[:, None]
+        poisson = np.cumprod(rates / np.arange(1, _POISSON_TERMS + 1), axis=1)
+        return (
+            np.exp(-rates)
+            * (1 + poisson @ moments(alpha, _POISSON_TERMS).T)
+            / gamma_of_order(alpha)
+        )
+
+    def coarsen(self, amplitudes: Array) -> Array:
+        """The same history in the modes of a step twice as long."""
+        entering = interpolation(self.slow, self.rates[self.count - 2 :] / 2)
+        return jnp.concatenate([amplitudes[2 : self.count], entering @ amplitudes[self.count :]])
+
+    def decay(self, amplitudes: Array, count: int) -> Array:
+        """The sum of all modes at lags 0 to count - 1: (modes, d) -> (count, d)."""
+        near, far = self._decay_factors(count)
+        if len(far) == 1:
+            return near @ amplitudes
+        sums = jnp.einsum("nm,fmd->fnd", near, far[:, :, None] * amplitudes)
+        return sums.reshape(-1, amplitudes.shape[1])[:count]
+
+    def gather(self, pulses: Array) -> Array:
+        """What a pulse per step has left in each mode after the last: (count, d) -> (modes, d)."""
+        near, far = self._decay_factors(len(pulses))
+        padded = jnp.pad(pulses[::-1], ((0, len(far) * len(near) - len(pulses)), (0, 0)))
+        groups = jnp.einsum("nm,fnd->fmd", near, padded.reshape(len(far), len(near), -1))
+        return jnp.sum(far[:, :, None] * groups, axis=0)
+
+    def _decay_factors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        width = max(min(count, _DIRECT_LAGS), math.isqrt(count))
+        near, far = np.arange(width), np.arange(0, count, width)
+        return np.exp(-np.outer(near, self.rates)), np.exp(-np.outer(far, self.rates))
+
+
+_cached_modes = functools.cache(StepExponentials)
+
+
+def modes_for(steps: int) -> StepExponentials:
+    """The modes for a solve of `steps` steps."""
+    return _cached_modes(max(steps, 256).bit_length())
+
+
+class Past(eqx.Module):
+    """All that the next steps need to know of the earlier ones."""
+
+    amplitudes: Array  # (modes, d)
+    ys: Array  # (3, d): the latest values, oldest first
+    fs: Array  # (2, d): f at the latest two
+
+
+class History(eqx.Module):
+    """The history coefficients for a vector of orders, valid for lags up to `steps`."""
+
+    modes: StepExponentials = eqx.field(static=True)
+    p: int = eqx.field(static=True)
+    weights: Array  # (modes, orders)
+    unresolved: Array  # (2, orders): the part of a[0] and b[0] that is too fast for the modes
+
+    def __init__(self, alpha: Array, p: int, steps: int) -> None:
+        self.modes = modes_for(steps)
+        self.p = p
+        self.weights = self.modes.weights(alpha)
+        resolved = np.stack([self.modes.from_slope, self.modes.from_curvature]) @ self.weights
+        self.unresolved = _lag_zero(alpha) - resolved
+
+    def coefficients(self, count: int) -> tuple[Array, Array]:
+        """a and b at lags below `count`, each with shape (count, orders)."""
+        sources = np.stack([self.modes.from_slope, self.modes.from_curvature], axis=1)
+        amplitudes = (sources[:, :, None] * self.weights[:, None]).reshape(len(sources), -1)
+        table = self.modes.decay(amplitudes, count).reshape(count, 2, -1)
+        table = table.at[0].add(self.unresolved)
+        return table[:, 0], self.p * table[:, 1]
+
+    def kernel(self, count: int) -> "Kernel":
+        """The coefficients for a run of `count` steps."""
+        a, b = self.coefficients(count)
+        on_increments = (a + jnp.diff(b, axis=0, prepend=0))[:-1]
+        before = jnp.vstack([jnp.zeros_like(b[0]), -b[:-1]])
+        first = (np.arange(count) == 0)[:, None]
+        slope, curvature = self.unresolved[0], self.p * self.unresolved[1]
+        return Kernel(
+            within=jnp.vstack([jnp.ones_like(a[0]), on_increments]),
+            on_latest=jnp.where(first, slope + curvature, before),
+            on_previous=jnp.where(first, -curvature, 0),
+        )
+
+    def symbol(self, offsets: np.ndarray) -> Array:
+        """The generating function of increment plus load, at the points xi = 1 - offsets."""
+        offsets, modes = offsets[:, None], self.modes
+        xi = 1 - offsets
+        # The resting mode has a pole at xi = 1, where the increment, and so the symbol, vanishes.
+        series = offsets / np.where(offsets == 0, 1, offsets - xi * np.expm1(-modes.rates))
+        far = series * (modes.from_slope + self.p * offsets * modes.from_curvature)
+        near = self.unresolved[0] + self.p * offsets * self.unresolved[1]
+        return offsets + xi * (offsets * near + far @ self.weights)
+
+    def at_rest(self, y: Array, f: Array) -> Past:
+        """The past of a solution that has stood at `y` until now."""
+        amplitudes = jnp.zeros((len(self.weights), len(y)), y.dtype)
+        return Past(amplitudes, jnp.stack([y, y, y]), jnp.stack([f, f]))
+
+    def load(self, past: Past, kernel: "Kernel") -> Array:
+        """The load that `past` puts on each step of the run that follows it."""
+        far = self.modes.decay(self.weights * past.amplitudes, len(kernel.within))
+        previous, latest = jnp.diff(past.ys, axis=0)
+        return far + kernel.on_latest * latest + kernel.on_previous * previous
+
+    def extend(self, past: Past, ys: Array, fs: Array) -> Past:
+        """The past after further steps to the values `ys`; `fs` needs only its last two rows."""
+        values = jnp.concatenate([past.ys[1:], ys])
+        lost = np.expm1(-len(ys) * self.modes.rates)[:, None]
+        change = lost * past.amplitudes + self._deposit(jnp.diff(values, axis=0))
+        return Past(past.amplitudes + change, values[-3:], jnp.concatenate([past.fs, fs])[-2:])
+
+    def coarsen(self, past: Past, ys: Array, fs: Array) -> Past:
+        """Restate a past that ends in `ys` and `fs` for a step twice as long."""
+        return Past(self.modes.coarsen(past.amplitudes), ys[-5::2], fs[-3::2])
+
+    def _deposit(self, increments: Array) -> Array:
+        """What a run's increments, led by the one before the run, leave in the modes."""
+        slope = self.modes.from_slope[:, None]
+        curvature = self.p * self.modes.from_curvature[:, None]
+        count = len(increments) - 1
+        if count <= 64:  # one small product is the cheapest form for the blocks of a march
+            decay = np.exp(-np.outer(self.modes.rates, np.arange(count)[::-1]))
+            own = np.pad((slope + curvature) * decay, ((0, 0), (1, 0)))
+            return (own - np.pad(curvature * decay, ((0, 0), (0, 1)))) @ increments
+        bends = jnp.diff(increments, axis=0)
+        return slope * self.modes.gather(increments[1:]) + curvature * self.modes.gather(bends)
+
+
+class Kernel(eqx.Module):
+    """The factors on increments in the equations of a run of steps; each is (steps, orders)."""
+
+    within: Array  # on the run's own increments, by distance; 1 for the step's own
+    on_latest: Array  # on the last increment before the run, beyond what the modes hold
+    on_previous: Array  # on the one before that
+
+
+def _lag_zero(alpha: Array) -> Array:
+    """a[0] and b[0]: (A.1) and (A.2) integrated over the step.
+
+    Both reduce to 2F1(2, 1; alpha + 1; 1/2). Its series, unlike a quadrature, is smooth down to
+    alpha = 0, which the helper unknowns of higher-order equations can reach.
+    """
+    n = np.arange(1, 61)
+    products = jnp.exp(-np.tri(len(n)) @ jnp.log1p(alpha / n[:, None]))
+    series = 1 + ((n + 1) * 0.5**n) @ products
+    both = jnp.stack([series / 2, series / 4 + alpha / (4 - 2 * alpha)])
+    return both / (gamma_of_order(alpha) * gamma_of_order(1 - alpha)) - 1
+
+
+def moments(alpha: Array, terms: int) -> Array:
+    """The means of (1 - t)^n, n = 1 to `terms`, under the density of `gauss_jacobi`."""
+    return alpha[..., None] / (alpha[..., None] + jnp.arange(1.0, terms + 1))

@@ -1,0 +1,234 @@
+"""The shift Z at the equal steps, and the equation that it leaves for v.
+
+The march for noise that depends on the state, where each step gives Z at the next.
+
+Whether the steps are short enough for the law of a noisy solution.
+
+The damping on the diagonal of `lam` is exact. All other feedback acts on Z only from step to step,
+and so misses what Z does within one. Its gain is the spectral radius of that feedback over a step.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jfde.equations.noise import Diffusion
+from jfde.equations.result import Status
+from jfde.equations.system import System
+from jfde.imex.history import Convolution, joined
+from jfde.imex.instability import Finding
+from jfde.imex.march import Marching, after_block, block_at, block_rows, stepping
+from jfde.imex.mesh import Mesh
+from jfde.imex.noise_kernel import NoiseKernel, mixing
+from jfde.imex.window import AdamsMoulton, Force, Grid
+from jfde.linalg.matrices import Map, Matrix, diagonal_of, irregular
+from jfde.support.progress import Monitor
+
+_MOST_GAIN = 0.2  # on average; the variance is then off by up to a tenth
+_UNSTABLE_GAIN = 2.0
+_SAMPLES = 256
+
+
+def nearest_step(positions: Array) -> Array:
+    """Between steps Z is held and not interpolated, which would lose some of its variance."""
+    return jnp.floor(positions + 0.49).astype(np.int32)
+
+
+class Remainder(eqx.Module):
+    """lam + damping, which acts on Z as a forcing of v."""
+
+    lam: Matrix
+    damping: Array  # times the mass
+
+    def __call__(self, z: Array) -> Array:
+        return self.lam(z) + self.damping * z
+
+    def with_force(self, f: Map, v: Array, shift: Array) -> Array:
+        """The whole forcing of v. `shift` holds the parts of Z from the first draws and from the
+        latest second one. That part is gone within a step, so f is averaged over both its signs."""
+        return (f(v + shift[0] + shift[1]) + f(v + shift[0] - shift[1])) / 2 + self(shift[0])
+
+
+class Driver(eqx.Module):
+    """A system's noise on equal steps."""
+
+    system: System
+    noise: Diffusion
+    t0: Array
+    h: Array
+    masses: Array  # M is elementwise
+    remainder: Remainder
+    kernel: NoiseKernel
+    weights: Array  # of a step's further draws in the second one of each component
+    draws: Array
+
+    def __init__(self, system: System, t0: Array, t1: Array, steps: int) -> None:
+        assert system.noise is not None
+        self.system, self.noise, self.t0, self.h = system, system.noise, t0, (t1 - t0) / steps
+        size, width = len(system.u0), system.width
+        self.masses = jnp.ones(1) if system.mass is None else diagonal_of(system.mass, size)
+        rates = -(diagonal_of(system.lam, size) / self.masses).real
+        damping = jnp.where(rates >= 0, rates, 0)
+        self.remainder = Remainder(system.lam, damping * self.masses)
+        is_seen = jnp.asarray(np.arange(size if width > 1 else 1) % width == 0)
+        self.kernel = NoiseKernel(system.alpha, damping, self.h, steps, is_seen)
+        alpha, z = (
+            x[::width] for x in jnp.broadcast_arrays(system.alpha, damping * self.h**system.alpha)
+        )
+        differ = len(alpha) > 1 and len(system.noise.shape) == 2
+        self.weights = mixing(jnp.maximum(alpha, 0.5), z) if differ else jnp.ones((1, 1))
+        self.draws = system.noise.draws(steps, 1 + len(self.weights))
+
+    def kicks(self, step: Array, draws: Array, u: Array) -> Array:
+        """g times the two draws, for a step that starts from `u`, as Ito's integral has it."""
+        own = self.noise.kicks(self.t0 + step * self.h, u[:: self.system.width], draws)
+        own = jnp.stack([own[0], jnp.sum(self.weights * own[1:], axis=0)])
+        kicks = (self.system.forcing(own) / self.masses).astype(u.dtype)
+        return jnp.where(self.is_too_rough & (kicks != 0), jnp.nan, kicks)
+
+    @property
+    def is_too_rough(self) -> Array:
+        """The components whose variance would be infinite."""
+        is_head = np.arange(len(self.system.u0)) % self.system.width == 0
+        return is_head & (self.system.alpha <= 0.5)
+
+    def convolved(self) -> Array:
+        """Both parts of Z at t0 and after each step, if the noise does not depend on the state."""
+        steps, u0, kernel = len(self.draws), self.system.u0, self.kernel
+        kicks = jax.vmap(self.kicks, (0, 0, None))(jnp.arange(steps), self.draws, u0)
+        is_finite = jnp.isfinite(kicks[:, 0])
+        # For a constant order, XLA would spend seconds on folding this table.
+        later = kernel.modes.decay(lax.optimization_barrier(kernel.weights), steps)
+        spread = Convolution(later, jnp.isrealobj(u0))(jnp.where(is_finite, kicks[:, 0], 0))
+        shift = kernel.own * kicks + jnp.pad(spread[:-1, None], ((1, 0), (0, 1), (0, 0)))
+        return joined(jnp.zeros_like(shift[:1]), shift)
+
+    def system_for(self, shift: Array) -> System:
+        f = _Shifted(self.system.f, self.remainder, shift, self.t0, self.h)
+        return dataclasses.replace(self.system, f=f)
+
+
+class _Shifted(eqx.Module):
+    f: Callable[..., Array]
+    remainder: Remainder
+    shift: Array
+    t0: Array
+    h: Array
+
+    def __call__(self, t: Array, v: Array) -> Array:
+        z = self.shift[nearest_step((t - self.t0) / self.h)]
+        return self.remainder.with_force(functools.partial(self.f, t), v, z)
+
+
+class _Shift(NamedTuple):
+    amplitudes: Array
+    now: Array  # at the start of the present equal step, which the graded start may cut up
+    ahead: Array  # at its end
+
+
+def driven_march(grid: Grid, driver: Driver, monitor: Monitor) -> tuple[Array, Array]:
+    """v at all nodes, and both parts of Z at the equal steps."""
+    mesh, u0 = grid.mesh, grid.system.u0
+    count = math.ceil((mesh.nodes - 1) / mesh.block)
+
+    def advance(carry: tuple[Marching, _Shift], row: tuple[Any, ...]) -> tuple[Any, Any]:
+        monitor.passing(row[0], count, mesh.block)
+        return _next_block(grid, driver, *carry, row[1:])
+
+    zeros = jnp.zeros((2, len(u0)), u0.dtype)
+    rest = _Shift(jnp.zeros((len(driver.kernel.weights), len(u0)), u0.dtype), zeros, zeros)
+    rows = (np.arange(count), *block_rows(mesh, count))
+    found = lax.scan(advance, (Marching.start(grid), rest), rows)[1]
+    vs, zs = (x.reshape(-1, *x.shape[2:])[: mesh.nodes - 1] for x in found)
+    return joined(u0[None], vs), mesh.on_steps(joined(zeros[None], zs))
+
+
+def _force(force: Force, remainder: Remainder, context: tuple[Any, Array], v: Array) -> Array:
+    return remainder.with_force(lambda u: force(context[0], u), v, context[1])
+
+
+def _next_block(
+    grid: Grid, driver: Driver, marching: Marching, shift: _Shift, row: tuple[Any, ...]
+) -> tuple[Any, tuple[Array, Array]]:
+    block, ends = block_at(grid, marching, row)
+    contexts, held = block.contexts, jnp.tile(shift.ahead, (len(ends), 1, 1))
+    force = Partial(_force, block.force, driver.remainder)
+    block = dataclasses.replace(block, force=force, contexts=(contexts, held))
+    first, take_step = stepping(block)
+
+    def step(carry: tuple[Any, _Shift], own: tuple[Any, ...]) -> tuple[Any, Array]:
+        (state, shift), (context, start, end) = carry, own
+        index = jnp.floor(start).astype(np.int32)
+        shift = lax.cond(
+            start == index, lambda: _kicked(driver, shift, index, state.y), lambda: shift
+        )
+        z = jnp.where(nearest_step(end) > index, shift.ahead, shift.now)
+        return (take_step(state, (context, z)), shift), z
+
+    (last, shift), zs = lax.scan(
+        step, (first, shift), (contexts, jnp.append(row[1], ends[:-1]), ends)
+    )
+    block = dataclasses.replace(block, contexts=(contexts, zs))
+    return (after_block(grid, marching, row, block, last.queue), shift), (last.queue, zs)
+
+
+def _kicked(driver: Driver, old: _Shift, step: Array, v: Array) -> _Shift:
+    kernel, kicks = driver.kernel, driver.kicks(step, driver.draws[step], v + old.ahead.sum(axis=0))
+    ahead = (kernel.own * kicks).at[0].add(jnp.sum(kernel.weights * old.amplitudes, axis=0))
+    amplitudes = np.exp(-kernel.modes.rates)[:, None] * old.amplitudes + kicks[0]
+    return _Shift(amplitudes, old.ahead, ahead)
+
+
+def first_flaw(method: AdamsMoulton, mesh: Mesh, driver: Driver, us: Array) -> Finding:
+    """`us` are the values at the equal steps."""
+    steps = np.unique(np.linspace(1, mesh.steps, _SAMPLES).round().astype(int))
+    scale = _response(method, driver)
+    gains = jax.vmap(lambda k, u: _gain(driver, scale, driver.t0 + k * driver.h, u))(
+        steps, us[steps]
+    )
+    gains = jnp.where(jnp.isfinite(gains), gains, 0)
+    is_stiff = (jnp.mean(gains) > _MOST_GAIN) | (jnp.max(gains) > _UNSTABLE_GAIN)
+    lost = jnp.argmin(jnp.append(jnp.all(jnp.isfinite(us), axis=1), False))
+    g = driver.noise(driver.t0 + (lost - 1) * driver.h, us[lost - 1, :: driver.system.width])
+    g = driver.system.forcing(abs(g).reshape(len(g), -1).max(axis=1))
+    causes = {
+        Status.INFINITE_VARIANCE: (lost < len(us)) & jnp.any(driver.is_too_rough & (g > 0)),
+        Status.STIFF_NOISE: is_stiff,
+        Status.F_NOT_FINITE: (lost < len(us)) & ~jnp.all(jnp.isfinite(g)),
+    }
+    code = jnp.select(list(causes.values()), list(causes), 0)
+    step = jnp.where(
+        code == Status.STIFF_NOISE, jnp.asarray(steps)[jnp.argmax(gains > _MOST_GAIN)], lost
+    )
+    return Finding(code, mesh.node_before(step - 1.0) + 1)
+
+
+def _response(method: AdamsMoulton, driver: Driver) -> Array:
+    """Of each unknown to f over a step: to a slow one, or to one that flips at every step if that
+    is more. Strong damping tames the first. Extrapolation enlarges the second."""
+    alpha, damping = driver.system.alpha, driver.remainder.damping / driver.masses
+    weights = method.weights(alpha, driver.h)
+    slow = weights.scale / (1 + weights.scale * damping / 2)
+    flips = abs(weights.f_new - weights.f_now + weights.f_old)
+    flips /= 1 + alpha + (weights.lam_new - weights.lam_now) * damping
+    return jnp.maximum(slow, flips) / abs(driver.masses)
+
+
+def _gain(driver: Driver, scale: Array, t: Array, u: Array) -> Array:
+    of_f, x = jax.linearize(lambda u: driver.system.f(t, u), u)[1], irregular(u.shape) + 0 * u
+    sizes, turns = [], 1 if len(u) == 1 else 2 * driver.system.width + 2
+    for _ in range(turns):
+        sizes.append(jnp.max(abs(x)))
+        x = scale * (of_f(x) + driver.remainder(x))
+    # The first two turns are left out, as they show the units of the components.
+    skipped = min(2, turns - 1)
+    return (jnp.max(abs(x)) / sizes[skipped]) ** (1 / (turns - skipped))

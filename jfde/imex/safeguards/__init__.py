@@ -1,1 +1,0 @@
-"""Judging whether a fixed-step solve is to be believed."""

@@ -1,1 +1,0 @@
-"""The discrete equations: methods, mesh, coefficients and the residual of a run of steps."""
