@@ -18,7 +18,7 @@ import jfde
 from benchmarks.harness import checked, duration, figure, figures, in_process, once, ratio
 from benchmarks.problems import RADAU, relaxed
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
 import large
 
 

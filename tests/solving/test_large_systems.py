@@ -267,7 +267,7 @@ def test_bad_input(call, words):
 def test_a_sharded_state(processes):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    script = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
+    script = [sys.executable, str(Path(__file__).parents[1] / "helpers" / "sharded.py")]
     runs = [
         subprocess.Popen(script + [address, str(i)] * (processes - 1), stdout=subprocess.PIPE)
         for i in range(processes)

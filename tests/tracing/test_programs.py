@@ -150,7 +150,7 @@ def test_the_cache_is_bounded(monkeypatch):
 
 @pytest.mark.slow
 def test_the_work_for_an_accelerator_has_no_callback(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1])
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
     for function, x in importlib.import_module("benchmarks.device").works().values():
         text = jax.jit(function).trace(x).lower(lowering_platforms=("cuda",)).as_text()
         assert "callback" not in text

@@ -147,7 +147,7 @@ def test_convergence_study_against_an_exact_solution(tmp_path):
 
 @pytest.mark.slow
 def test_the_recipes_for_other_derivatives():
-    text = (Path(__file__).parents[1] / "docs" / "other-derivatives.md").read_text()
+    text = (Path(__file__).parents[2] / "docs" / "other-derivatives.md").read_text()
     blocks = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
     assert sum("assert_allclose" in block for block in blocks) == 4
     exec("\n".join(blocks), {})

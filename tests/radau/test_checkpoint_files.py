@@ -13,7 +13,7 @@ from problems import relaxed
 import jfde
 from jfde import Problem
 
-FOLDER = Path(__file__).with_name("checkpoints")
+FOLDER = Path(__file__).parents[1] / "checkpoints"
 PLANT = Problem(0.6, 0.0, -1.0, lambda t, y, _: jnp.where(t < 1, 1.0, 0))
 MIXED = Problem({"a": 0.5, "b": 1.5}, {"a": [1.0, 2], "b": 1j}, -1.0, dy0=0.0)
 DELAYED = jfde.delayed(1.0, 1.0, 1.0, f=lambda t, y, lagged, _: -lagged[0])
@@ -51,7 +51,7 @@ def test_a_file_holds_the_whole_checkpoint_and_no_pickle(tmp_path):
         again = jfde.load(tmp_path / "run", PLANT)
         jax.tree.map(lambda *both: np.testing.assert_array_equal(*both, strict=True), again, point)
     with np.load(tmp_path / "run", allow_pickle=False) as arrays:
-        manual = (Path(__file__).parents[1] / "docs" / "continuing.md").read_text()
+        manual = (Path(__file__).parents[2] / "docs" / "continuing.md").read_text()
         assert arrays["version"] == 1 and all(arrays[name].size for name in arrays)
     assert all(f"`{name}`" in manual for name in np.load(FOLDER / "delayed-v1.npz"))
 

@@ -1,6 +1,6 @@
 """The hunt for faults among random problems: those of `linear.py`, `nonlinear.py` and `noisy.py`.
 
-    python tests/generator.py 5000 --kind nonlinear
+    python tests/helpers/generator.py 5000 --kind nonlinear
 
 It prints each family with its counts, and every problem that was not right with its numbers.
 """
