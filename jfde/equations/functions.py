@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.state import Layout
-from jfde.linalg.jacobians import DENSE_SIZE
+from jfde.linalg.solver import DENSE_SIZE
 from jfde.support import foreign, inputs
 from jfde.support.machine import real_dtype
 from jfde.tracing.traced import Traced, trace_pure

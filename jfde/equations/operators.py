@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfde.equations.state import Layout, aligned, aligned_matrix
-from jfde.linalg.jacobians import DENSE_SIZE, Sparsity
+from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Blocks, Matrix, Sparse, row_sizes
+from jfde.linalg.solver import DENSE_SIZE
 from jfde.support import foreign, inputs
 from jfde.tracing.transforms import eagerly, is_traced
 

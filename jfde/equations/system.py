@@ -19,7 +19,7 @@ from jfde.equations.noise import Diffusion
 from jfde.equations.state import Layout
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Matrix, Sparse, common_block
-from jfde.linalg.solver import LinearSolver, Preconditioner
+from jfde.linalg.solver import LinearSolver, choose_solver, Preconditioner
 from jfde.support.foreign import LARGEST_SPARSE
 
 SMALLEST_FITTED_ORDER = 1e-3
@@ -60,7 +60,7 @@ class System(eqx.Module):
         if parts == 2:
             lam, mass = lam.on_pairs(), mass and mass.on_pairs()
         sparsity = self.sparsity and self.sparsity.widened(self.width, parts)
-        return LinearSolver(lam, mass, sparsity, precondition, parts * len(self.u0), has_f)
+        return choose_solver(lam, mass, sparsity, precondition, parts * len(self.u0), has_f)
 
     def dense(self) -> "System":
         """The same without sparse matrices."""

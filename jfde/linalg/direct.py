@@ -1,11 +1,8 @@
-"""The inverses and the eigenvalues of batches of matrices, without a batched LAPACK call.
+"""Direct solves with the pencil diag(shift) M - diag(scale) J, the matrix of every implicit step.
 
-Such a call waits on XLA's thread pool from inside it (jaxlib 0.10), so two at once can deadlock a
-machine with few cores.
-
-Direct solves with diag(shift) M - diag(scale) J, the matrix of every implicit step.
-
-A method knows two calls: `factor`, which gives a plain array that a loop can carry, and `solve`.
+Dense blocks are inverted, and a sparse matrix goes to SuperLU on the host. No batch of matrices
+goes to LAPACK in one call. Such a call waits on XLA's thread pool from inside it (jaxlib 0.10), so
+two at once can deadlock a machine with few cores.
 """
 
 import functools
@@ -117,12 +114,12 @@ class Pencil(eqx.Module):
         return self.shift * times(self.mass, x) - self.scale * self.jacobian(x)
 
     def factor(self, replaced: Array | None = None, wanted: Array | bool = True) -> Array:
-        """The inverse of each block; or a ticket for sparse factors, which lie with the host. It
+        """The inverse of each block; or a handle for sparse factors, which lie with the host. It
         frees those `replaced`, unless this member of a batch has not `wanted` new ones."""
         if n := common_block(self.size, self.jacobian, self.mass):
             return self._inverse_blocks(n)
-        ticket = np.int32(0) if replaced is None else replaced
-        return on_host(superlu.factor, ticket, ticket, wanted, *self._for_host())
+        handle = np.int32(0) if replaced is None else replaced
+        return on_host(superlu.factor, handle, handle, wanted, *self._for_host())
 
     def solve(self, factors: Array, right: Array) -> Array:
         if common_block(self.size, self.jacobian, self.mass):

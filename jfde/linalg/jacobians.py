@@ -1,13 +1,12 @@
-"""The matrix of a linear map, from as few products as its pattern allows.
+"""The matrix of a linear map, from as few products with vectors as its pattern allows.
 
-Where f has an infinite slope, as a root has at zero, the matrix holds the identity's entry, so that
-an iteration moves off that point.
+Columns that share no row can be found from one product, so a pattern is first coloured (Curtis,
+Powell and Reid, J. Inst. Math. Appl. 13 (1974), 117). Where f has an infinite slope, as a root has
+at zero, the matrix holds the identity's entry, so that an iteration moves off that point.
 
-Finding the pattern of a large Jacobian from 5 sqrt(n) products.
-
-The columns are dealt into sqrt(n) groups in five ways, and each group is moved at once. An entry is
-kept if its row responds to the group of its column in all five. That misses nothing, and the few
-false entries come out as zeros.
+`detected` finds an unknown pattern from 5 sqrt(n) products. The columns are dealt into sqrt(n)
+groups in five ways, and each group is moved at once. An entry is kept if its row responds to the
+group of its column in all five. That misses nothing, and the few false entries come out as zeros.
 """
 
 import functools
@@ -23,10 +22,9 @@ from jax import Array, lax
 
 from jfde.linalg.matrices import Blocks, Map, Sparse
 
-DENSE_SIZE = 128  # unknowns, up to which every matrix is taken as a dense one
-LARGEST_BLOCK = 16
-_COLOURS_AT_ONCE = 16
-_HASHES = 3
+LARGEST_BLOCK = 16  # rows; larger blocks are as cheap to factor as part of a sparse matrix
+_COLOURS_AT_ONCE = 16  # products in one batch, which bounds their memory
+_HASHES = 3  # random groupings, after the two regular ones
 _MOST_CANDIDATES = 1000  # for each row, on average
 _MOST_ENTRIES = 100  # likewise
 _NEGLIGIBLE = (0, 1e-6, 1e-3)  # beside a row's largest; a weak mean field need not be factored

@@ -1,6 +1,7 @@
-"""Vectors in real numbers, and vectors that follow no pattern.
+"""Vectors in real numbers, and the two forms of a square matrix.
 
-The two forms of a square matrix: blocks along the diagonal, and a list of entries.
+`Blocks` holds dense blocks along the diagonal, and so covers a number, an elementwise factor and a
+dense matrix. `Sparse` holds a list of entries.
 """
 
 import abc

@@ -1,8 +1,8 @@
-"""Sparse factors from SciPy's SuperLU, kept on the host under tickets.
+"""Sparse LU factors from SciPy's SuperLU, kept on the host and known to compiled code by a handle.
 
-Every solve brings its matrix along, so a ticket whose factors are gone costs time and nothing else.
-That lets the store be small: it holds those of one solve, and grows only while several take turns.
-Arguments may have leading axes from `vmap`, as `jfde.tracing.host` describes.
+Every solve brings its matrix along, so a handle whose factors are gone costs time and nothing else.
+That lets the store be small: it holds those of one solve, and grows only while several alternate.
+Arguments may have leading axes from `vmap`, as `on_host` describes.
 """
 
 import collections
@@ -19,9 +19,9 @@ import numpy as np
 from jfde.support.progress import check_interrupt
 from jfde.tracing.programs import cores
 
-_MOST_THREADS = 4
+_MOST_THREADS = 4  # a Radau step has no more matrices than this
 _WORTH_A_THREAD = 3000  # unknowns
-_PATIENCE = 0.2  # seconds
+_PATIENCE = 0.2  # seconds between two looks for Ctrl-C
 _NARROW_PANELS: dict[str, Any] = {"relax": 1, "panel_size": 4}  # a quarter faster on stencils
 _IDLE_SET_UPS = 64  # without a miss, after which the store shrinks again
 
@@ -105,7 +105,7 @@ def _threads() -> list[ThreadPoolExecutor]:
 
 class _Store:
     def __init__(self) -> None:
-        self._lock, self._tickets = threading.Lock(), itertools.count()
+        self._lock, self._handles = threading.Lock(), itertools.count()
         self._held: collections.OrderedDict[int, list[_Factors]] = collections.OrderedDict()
         self._missed: collections.deque[int] = collections.deque(maxlen=256)
         self._solves, self._idle = 1, 0  # that take turns; and set-ups since the last miss
@@ -116,24 +116,24 @@ class _Store:
             self._idle += 1
             if self._idle > _IDLE_SET_UPS * self._solves:
                 self._solves, self._idle = max(self._solves - 1, 1), 0
-            return 1 + next(self._tickets) % (2**31 - 1)
+            return 1 + next(self._handles) % (2**31 - 1)
 
-    def find(self, ticket: int) -> list[_Factors] | None:
+    def find(self, handle: int) -> list[_Factors] | None:
         with self._lock:
-            if ticket in self._held:
-                self._held.move_to_end(ticket)
-            elif ticket in self._missed:
+            if handle in self._held:
+                self._held.move_to_end(handle)
+            elif handle in self._missed:
                 self._solves, self._idle = self._solves + 1, 0
             else:
-                self._missed.append(ticket)
-            return self._held.get(ticket)
+                self._missed.append(handle)
+            return self._held.get(handle)
 
-    def fill(self, ticket: int, members: int, pencil: list[np.ndarray]) -> list[_Factors]:
+    def fill(self, handle: int, members: int, pencil: list[np.ndarray]) -> list[_Factors]:
         """Room is made first, so that the old factors and the new are not held at once."""
         self.shrink(members * self._solves - 1)
-        factors = _all_factors(ticket, *pencil)
+        factors = _all_factors(handle, *pencil)
         with self._lock:
-            self._held[ticket] = factors
+            self._held[handle] = factors
         return factors
 
     def shrink(self, count: int) -> None:
@@ -150,13 +150,13 @@ def release() -> None:
     _STORE.shrink(0)
 
 
-def _all_factors(ticket: int, size: Any, shifts: Any, scales: Any, *entries: Any) -> list[_Factors]:
+def _all_factors(handle: int, size: Any, shifts: Any, scales: Any, *entries: Any) -> list[_Factors]:
     from scipy.sparse import csc_matrix
 
     shape, threads = (int(size), int(size)), _threads()
     matrices = [csc_matrix((e[0], e[1:]), shape) for e in (entries[:3], entries[3:])]
     factors = [
-        _Factors(threads[(ticket + k) % len(threads)], shift, scale, *matrices)
+        _Factors(threads[(handle + k) % len(threads)], shift, scale, *matrices)
         for k, (shift, scale) in enumerate(zip(shifts, scales, strict=True))
     ]
     for each in factors:
@@ -178,25 +178,25 @@ def _member(arrays: Any, index: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def factor(replaced: np.ndarray, wanted: np.ndarray, *pencil: np.ndarray) -> np.ndarray:
-    """New tickets where they are `wanted`."""
+    """New handles where they are `wanted`."""
     shape = np.broadcast_shapes(*(x.shape[: replaced.ndim] for x in (replaced, wanted, *pencil)))
-    tickets = np.broadcast_to(replaced, shape).copy()
+    handles = np.broadcast_to(replaced, shape).copy()
     for index in np.ndindex(shape):
         if np.broadcast_to(wanted, shape)[index]:
-            tickets[index] = _STORE.issue(int(tickets[index]))
-            _STORE.fill(int(tickets[index]), math.prod(shape), _member(pencil, index))
-    return tickets
+            handles[index] = _STORE.issue(int(handles[index]))
+            _STORE.fill(int(handles[index]), math.prod(shape), _member(pencil, index))
+    return handles
 
 
-def solve(trans: str, tickets: np.ndarray, right: np.ndarray, *pencil: np.ndarray) -> np.ndarray:
-    """Members that share a ticket are solved together."""
-    batch = np.broadcast_shapes(*(x.shape[: tickets.ndim] for x in (tickets, right, *pencil)))
-    found = np.array(np.broadcast_to(right, batch + right.shape[tickets.ndim :]), order="C")
-    for index in np.ndindex(tickets.shape):
-        if not (ticket := int(tickets[index])):  # a member that has ended before its first step
+def solve(trans: str, handles: np.ndarray, right: np.ndarray, *pencil: np.ndarray) -> np.ndarray:
+    """Members that share a handle are solved together."""
+    batch = np.broadcast_shapes(*(x.shape[: handles.ndim] for x in (handles, right, *pencil)))
+    found = np.array(np.broadcast_to(right, batch + right.shape[handles.ndim :]), order="C")
+    for index in np.ndindex(handles.shape):
+        if not (handle := int(handles[index])):  # a member that has ended before its first step
             continue
-        factors = _STORE.find(ticket) or _STORE.fill(ticket, tickets.size, _member(pencil, index))
-        pairs = zip(index, tickets.shape, strict=True)
+        factors = _STORE.find(handle) or _STORE.fill(handle, handles.size, _member(pencil, index))
+        pairs = zip(index, handles.shape, strict=True)
         own = found[(*(i if n > 1 else slice(None) for i, n in pairs), ...)]
         rows = own.reshape(-1, len(factors), own.shape[-1])
         jobs = [each.solve(trans, rows[:, k].T) for k, each in enumerate(factors)]

@@ -1,6 +1,8 @@
-"""The parts that derivative rules are made of.
+"""The parts that the derivative rules of both methods are made of.
 
-A basis for the inputs that a derivative moves.
+A rule first finds which inputs move. If they are few, `Directions` solves for one tangent each,
+which gives the Jacobian and so serves forward and reverse mode alike. `contained` keeps the NaN of
+a failed solve from the rest of its batch.
 """
 
 import itertools

@@ -1,9 +1,11 @@
-"""Finding the times at which a function branches on t, however short the branch.
+"""How f depends on t where no step can see it: short branches, and a singularity at t0.
 
-How much of a forcing that is singular at t0 comes before the first step can read it.
+A comparison such as `t > 3` in f is a switch, and `first_switch` finds its time however short the
+branch is.
 
 Up to a time h, a forcing like t^(q - 1) delivers a share (h / t)^q of what it does up to t. For
 small q no step is short enough, and solves on different steps agree on the same wrong answer.
+`measure_singularity` estimates q and that share.
 """
 
 from collections.abc import Callable
@@ -15,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.numerics.derivatives import following_root
+from jfde.numerics.roots import first_marked
 from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions
 from jfde.tracing.transforms import any_member
 
-_GRID = np.linspace(0, 1, 33)
 _RATIO = 256.0  # of the two times from which the power is measured
 
 
@@ -30,27 +32,19 @@ def first_switch(
     `arguments` are any values for those after t."""
     fixed, arguments = lax.stop_gradient((decisions, arguments))
 
-    def zoom(cell: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ts = jnp.minimum(cell[0] + (cell[1] - cell[0]) * _GRID, cell[1]).at[-1].set(cell[1])
+    def mark(ts: Array, _: Array) -> tuple[Array, Array]:
+        """The note on a cell is the index of a decision that flips in it."""
         outcomes = jax.vmap(lambda t: fixed.outcomes(t, *arguments))(ts)
         flipped = outcomes[1:] != outcomes[0]
-        index = jnp.argmax(jnp.any(flipped, axis=1))
-        high = jnp.where(jnp.any(flipped), ts[index + 1], jnp.inf)
-        new = (ts[index], high, jnp.argmax(flipped[index]).astype(jnp.int32))
-        return jax.tree.map(lambda a, b: jnp.where(is_open(cell), a, b), new, cell)
-
-    def is_open(cell: tuple[Array, Array, Array]) -> Array:
-        low, high, which = cell
-        wide = high - low > jnp.maximum(2 * roundoff() * abs(high), finest)
-        return (which < 0) | (jnp.isfinite(high) & wide)
+        return jnp.any(flipped, axis=1), jnp.append(jnp.argmax(flipped, axis=1), 0)
 
     def margin(t: Array) -> Array:
         return decisions.margins(jnp.full(decisions.size, jnp.nan), t, *arguments)[which]
 
-    cell = (*lax.stop_gradient((start, jnp.maximum(start, end))), jnp.int32(-1))
-    _, time, which = lax.while_loop(lambda cell: any_member(is_open(cell)), zoom, cell)
+    start, end = lax.stop_gradient((start, end))
+    time, which = first_marked(mark, start, end, finest, jnp.int32(0))
     found = jnp.isfinite(time)
-    return jnp.where(found, following_root(margin, jnp.where(found, time, cell[0])), jnp.inf)
+    return jnp.where(found, following_root(margin, jnp.where(found, time, start)), jnp.inf)
 
 
 class Singularity(NamedTuple):

@@ -1,12 +1,11 @@
-"""Quadrature rules, polynomial interpolation and the gamma function.
-
-The power-law kernel as a sum of exponentials.
+"""Quadrature rules, and the one that turns the power-law kernel into a sum of exponentials.
 
     t^-alpha / Gamma(1 - alpha) = sin(pi alpha) / pi * integral of x^alpha exp(-x t) d(log x)
 
-The trapezoid rule in log x gains six digits for each rate per octave. Rates too slow to decay over
-the whole solve are replaced by interpolation at a few Chebyshev points.
-No rate depends on alpha, so all but the weights is a compile-time constant.
+The trapezoid rule in log x converges geometrically (Trefethen and Weideman, SIAM Review 56 (2014),
+385), and gains six digits for each rate per octave. An octave is a factor of two. Rates too slow to
+decay over the whole solve are replaced by interpolation at a few Chebyshev points. No rate depends
+on alpha, so all but the weights is a compile-time constant.
 """
 
 import math
@@ -76,7 +75,7 @@ def hyperbola(decades: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Exponentials:
-    """`count` decay rates from `fastest` down, followed by so many `slow` ones.
+    """The rates x of the sum: `count` from `fastest` down, followed by so many `slow` ones.
 
     They hold the kernel at lags from 23 / `fastest` up to the reciprocal of the first slow rate.
     """
@@ -91,7 +90,7 @@ class Exponentials:
         self.rates = np.concatenate([self._grid[:count], self.slow])
 
     def kernel(self, alpha: Array) -> Array:
-        """Each mode's weight in the kernel, for a vector of orders in [0, 1]; (modes, orders)."""
+        """Each term's weight in the kernel, for a vector of orders in [0, 1]; (terms, orders)."""
         sinc = (1 - alpha) / (gamma_of_order(alpha) * gamma_of_order(1 - alpha))  # zero at 1
         powers = jnp.exp(np.log(self._grid)[:, None] * alpha)
         trapezoid = self.spacing * alpha * powers

@@ -16,17 +16,16 @@ from jax import Array, lax
 from jfde.equations.functions import Field, UserFunction, read, shaped
 from jfde.equations.method import Method
 from jfde.equations.system import TracedProblem
-from jfde.linalg.jacobians import DENSE_SIZE, Sparsity, detected
+from jfde.linalg.jacobians import Sparsity, detected
 from jfde.linalg.matrices import irregular
-from jfde.linalg.solver import LARGE
+from jfde.linalg.solver import LARGE, wants_pattern
 from jfde.radau.method import Radau
 from jfde.support import inputs
 from jfde.support.machine import complex_dtype, real_dtype
 from jfde.tracing.programs import compiled
 from jfde.tracing.transforms import eagerly, is_traced
 
-_LARGEST_SEARCHED = 2**16  # components
-_REMEMBERED = 8
+_REMEMBERED = 8  # patterns
 _patterns: collections.OrderedDict[Hashable, Sparsity | None] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -39,11 +38,9 @@ def prepared(
         return dataclasses.replace(
             problem, precondition=_read_preconditioner(problem, args, method)
         )
-    is_large = problem.field.layout.parts * problem.unknowns > DENSE_SIZE
-    is_open = problem.sparsity is None and problem.field.f is not None
-    if not (method.implicit_in_f and is_large and is_open) or inputs.is_sharded(problem):
-        return problem
-    if problem.field.layout.size > _LARGEST_SEARCHED:
+    layout, is_open = problem.field.layout, problem.sparsity is None and problem.field.f is not None
+    is_wanted = is_open and method.implicit_in_f and wants_pattern(layout.parts * problem.unknowns, layout.size)
+    if not is_wanted or inputs.is_sharded(problem):
         return problem
     return dataclasses.replace(problem, sparsity=_pattern(problem, span))
 

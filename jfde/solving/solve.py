@@ -9,18 +9,13 @@ from jax import Array
 
 from jfde.equations.method import MAX_STEPS, Method, Options
 from jfde.equations.result import raise_on_failure
-from jfde.equations.solution import (
-    Solution,
-    Times,
-    checked_times,
-    checked_tolerance,
-)
+from jfde.equations.solution import Solution, Times, checked_times, checked_tolerance
 from jfde.equations.system import Equation, TracedProblem, check_equation
 from jfde.imex.corrections import Corrections
 from jfde.imex.picard import Engine
 from jfde.imex.solver import checked_corrections, checked_engine
 from jfde.linalg import superlu
-from jfde.linalg.jacobians import DENSE_SIZE
+from jfde.linalg.solver import release_factors
 from jfde.radau.continuation.checkpoint import Checkpoint
 from jfde.radau.method import Radau
 from jfde.solving.choice import (
@@ -132,8 +127,8 @@ def solve(
         if is_open and needs_adaptive(solution):
             with contextlib.suppress(TooLargeError):
                 solution = better_of(solution, solved_by(Radau()))
-        if snapshot.unknowns > DENSE_SIZE // 2 and not is_traced(solution.result):
-            superlu.release()
+        if not is_traced(solution.result):
+            release_factors(snapshot.unknowns)
         if throw:
             raise_on_failure(solution.result)
     return solution

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import Map
-from jfde.linalg.solver import Factored, gmres
+from jfde.linalg.solver import Factored
 from jfde.numerics.derivatives import split_perturbed
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.newton.quality import Quality

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import Map, irregular
-from jfde.linalg.solver import gmres
 from jfde.support.machine import roundoff
 
 _POOR = 0.8
