@@ -17,8 +17,8 @@ from jfde.fitting.result import FitResult
 from jfde.imex.corrections import Corrections
 from jfde.imex.picard import March, Picard
 from jfde.imex.solver import FAMM, IMEX
-from jfde.radau.continuation.checkpoint import Checkpoint
-from jfde.radau.method import Radau
+from jfde.radau.checkpoint import Checkpoint
+from jfde.radau.solver import Radau
 from jfde.solving.continuation import load, start
 from jfde.solving.solve import solve
 from jfde.solving.sweep import sweep

@@ -19,7 +19,7 @@ from jfde.equations.noise import Diffusion
 from jfde.equations.state import Layout
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Matrix, Sparse, common_block
-from jfde.linalg.solver import LinearSolver, choose_solver, Preconditioner
+from jfde.linalg.solver import LinearSolver, Preconditioner, choose_solver
 from jfde.support.foreign import LARGEST_SPARSE
 
 SMALLEST_FITTED_ORDER = 1e-3

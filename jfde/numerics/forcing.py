@@ -20,7 +20,6 @@ from jfde.numerics.derivatives import following_root
 from jfde.numerics.roots import first_marked
 from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions
-from jfde.tracing.transforms import any_member
 
 _RATIO = 256.0  # of the two times from which the power is measured
 

@@ -58,7 +58,8 @@ def damped_newton(
         is_better = new.converged | (new.norm < old.found.norm) | (new.norm == 0)
         new = new._replace(norm=jnp.where(new.is_blind, jnp.inf, new.norm))
         halved = old.found._replace(step=old.found.step / 2)
-        return _Iterate(*select(is_better, (x, new), (old.base, halved)), old.iterations + 1)
+        base, found = select(is_better, (x, new), (old.base, halved))
+        return _Iterate(base, found, old.iterations + 1)
 
     def unfinished(state: _Iterate) -> Array:
         is_finite = jnp.all(jnp.isfinite(state.base + state.found.step))

@@ -12,7 +12,7 @@ from jfde.equations.solution import Solution
 from jfde.equations.system import TracedProblem
 from jfde.imex.picard import Picard
 from jfde.imex.solver import FAMM, IMEX
-from jfde.radau.method import Radau
+from jfde.radau.solver import Radau
 from jfde.tracing.transforms import is_traced
 
 

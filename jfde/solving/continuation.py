@@ -8,17 +8,13 @@ import numpy as np
 
 from jfde.equations.solution import Times, adaptive_tolerance, checked_end, checked_times
 from jfde.equations.system import Equation, TracedProblem, check_equation
-from jfde.radau.continuation import fields, file
-from jfde.radau.continuation.checkpoint import Checkpoint
-from jfde.radau.continuation.pieces import first_runs, latest, with_state
-from jfde.radau.method import Radau, Settings
-from jfde.radau.scheme.discretisation import Discretisation
-from jfde.radau.solver import Solver, steps_for_delays
+from jfde.radau.checkpoint import Checkpoint, latest_time
+from jfde.radau.checkpoint_file import damaged, from_arrays, leaf_names, read_arrays
+from jfde.radau.solver import Radau
 from jfde.solving.choice import check_noiseless
 from jfde.support import inputs
 from jfde.support.inputs import checked_limit
-from jfde.support.machine import MAX_BYTES, check_memory, check_precision, real_dtype
-from jfde.support.progress import Monitor
+from jfde.support.machine import MAX_BYTES, check_precision, real_dtype
 from jfde.tracing.transforms import is_traced
 
 
@@ -52,18 +48,7 @@ def start(
         raise ValueError(f"horizon must be greater than t0, but {horizon} <= {t0}.")
     snapshot, tolerance = problem.snapshot(), adaptive_tolerance(rtol, atol)
     check_noiseless(snapshot, "A run in pieces, as of start or lyapunov,")
-    snapshot.schedule.check_start(t0)
-    scheme, max_bytes = (
-        Discretisation.for_horizon(snapshot, tolerance),
-        checked_limit(max_bytes),
-    )
-    size = snapshot.unknowns * snapshot.field.layout.dtype.itemsize
-    needed = 8 * size * len(scheme.modes.rates)
-    check_memory(needed, max_bytes, "So many unknowns", "Loosen rtol, or raise max_bytes.")
-    remembered = steps_for_delays(0, (scheme.stages + 1) * size, max_bytes) if snapshot.lag else 0
-    settings = Settings(method.check, scheme, 0, remembered, 0, False, Monitor())
-    first = first_runs(settings, snapshot, t0, horizon, tolerance)
-    return Checkpoint(*first, method, scheme, snapshot.field.layout)
+    return method.first_checkpoint(snapshot, t0, horizon, tolerance, checked_limit(max_bytes))
 
 
 def load(path: str | os.PathLike, problem: Equation, *, max_bytes: float = MAX_BYTES) -> Checkpoint:
@@ -77,24 +62,22 @@ def load(path: str | os.PathLike, problem: Equation, *, max_bytes: float = MAX_B
     """
     check_precision()
     check_equation(problem)
-    arrays, snapshot = file.read(path, checked_limit(max_bytes)), problem.snapshot()
+    arrays, snapshot = read_arrays(path, checked_limit(max_bytes)), problem.snapshot()
     layout = snapshot.field.layout
     try:
         names, precision = arrays["leaves"].tolist(), arrays["u"].dtype
-        contents = (
-            fields.from_arrays(arrays, layout) if names == fields.leaf_names(layout) else None
-        )
+        contents = from_arrays(arrays, layout) if names == leaf_names(layout) else None
     except KeyError as error:
-        raise file.damaged(path, f"it lacks the field {error}") from None
+        raise damaged(path, f"it lacks the field {error}") from None
     except (ValueError, IndexError, TypeError, ArithmeticError) as error:
-        raise file.damaged(path, str(error)) from None
+        raise damaged(path, str(error)) from None
     if precision.itemsize > real_dtype().itemsize:
         raise ValueError(f"{path} is in {precision}. Switch on jax_enable_x64 before loading it.")
     if contents is None:
-        raise _mismatch(str(path), f"the state {names}", f"{fields.leaf_names(layout)}")
-    method = Radau(check=contents.runs.memory.u.shape[-2] == 2)
-    t, y, runs, tolerance = jax.tree.map(inputs.on_device, contents[:4])
-    point = Checkpoint(t, y, runs, tolerance, method, contents.scheme, layout)
+        raise _mismatch(str(path), f"the state {names}", f"{leaf_names(layout)}")
+    method = Radau(check=contents.saved.solution.u.shape[-2] == 2)
+    t, y, saved, tolerance = jax.tree.map(inputs.on_device, contents[:4])
+    point = Checkpoint(t, y, saved, tolerance, method, contents.scheme, layout)
     _check_fits(str(path), point, snapshot)
     return point
 
@@ -107,9 +90,9 @@ def _mismatch(name: str, theirs: str, ours: str) -> ValueError:
 
 
 def _check_fits(name: str, point: Checkpoint, problem: TracedProblem) -> None:
-    layout, own = problem.field.layout, point._runs.memory
+    layout, own = problem.field.layout, point._saved.solution
     if point._layout != layout:
-        theirs, ours = map(fields.leaf_names, (point._layout, layout))
+        theirs, ours = map(leaf_names, (point._layout, layout))
         raise _mismatch(name, f"the state {theirs}", f"{ours}")
     width = own.u.shape[-1] // layout.size // layout.parts
     if width != problem.terms.width:
@@ -153,24 +136,16 @@ def checked_piece(
 
 
 def _checked_times(point: Checkpoint, times: Times) -> Times:
-    (t1, ts), runs = checked_end(times.t1, times.ts), point._runs
+    (t1, ts), saved = checked_end(times.t1, times.ts), point._saved
     if not is_traced((t1, point.t)) and t1 <= np.asarray(point.t):
         raise ValueError(
             f"t1 must be later than the checkpoint, but {t1} <= {point.t}. A run cannot go back "
             "in time: resume an earlier checkpoint."
         )
-    ends = (runs.origin, runs.horizon)
-    if not is_traced((t1, ends)) and t1 > latest(*map(np.asarray, ends)):
+    ends = (saved.origin, saved.horizon)
+    if not is_traced((t1, ends)) and t1 > latest_time(*map(np.asarray, ends)):
         raise ValueError(
-            f"t1 = {t1} is past the horizon, {runs.horizon}, beyond which the memory does not "
+            f"t1 = {t1} is past the horizon, {saved.horizon}, beyond which the memory does not "
             "reach. Begin the run with a later horizon in jfde.start."
         )
     return checked_times(point.t, t1, ts)
-
-
-def solver_of(
-    point: Checkpoint, problem: TracedProblem, limits: tuple[int, float, Monitor]
-) -> Solver:
-    """`limits` are the most steps, the most bytes, and the monitor."""
-    runs = with_state(point._runs, point.y, point._layout, problem.terms.width)
-    return Solver(point._method.check, point._tolerance, *limits, runs, point._scheme)

@@ -19,7 +19,7 @@ from jfde.equations.system import TracedProblem
 from jfde.linalg.jacobians import Sparsity, detected
 from jfde.linalg.matrices import irregular
 from jfde.linalg.solver import LARGE, wants_pattern
-from jfde.radau.method import Radau
+from jfde.radau.solver import Radau
 from jfde.support import inputs
 from jfde.support.machine import complex_dtype, real_dtype
 from jfde.tracing.programs import compiled
@@ -39,7 +39,11 @@ def prepared(
             problem, precondition=_read_preconditioner(problem, args, method)
         )
     layout, is_open = problem.field.layout, problem.sparsity is None and problem.field.f is not None
-    is_wanted = is_open and method.implicit_in_f and wants_pattern(layout.parts * problem.unknowns, layout.size)
+    is_wanted = (
+        is_open
+        and method.implicit_in_f
+        and wants_pattern(layout.parts * problem.unknowns, layout.size)
+    )
     if not is_wanted or inputs.is_sharded(problem):
         return problem
     return dataclasses.replace(problem, sparsity=_pattern(problem, span))

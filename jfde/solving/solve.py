@@ -14,10 +14,9 @@ from jfde.equations.system import Equation, TracedProblem, check_equation
 from jfde.imex.corrections import Corrections
 from jfde.imex.picard import Engine
 from jfde.imex.solver import checked_corrections, checked_engine
-from jfde.linalg import superlu
 from jfde.linalg.solver import release_factors
-from jfde.radau.continuation.checkpoint import Checkpoint
-from jfde.radau.method import Radau
+from jfde.radau.checkpoint import Checkpoint
+from jfde.radau.solver import Radau
 from jfde.solving.choice import (
     better_of,
     check_noisy,

@@ -35,7 +35,7 @@ def at_one(name):
 
 @pytest.mark.parametrize("name", FIXTURES)
 def test_version_1_opens_whatever_modes_are_chosen_now(name, monkeypatch):
-    monkeypatch.delattr("jfde.radau.scheme.discretisation._grade")
+    monkeypatch.delattr("jfde.radau.discretisation._preset")
     monkeypatch.setattr("jfde.radau.solver.Discretisation", None)
     problem, options, exact = FIXTURES[name]
     point = jfde.load(FOLDER / f"{name}-v1.npz", problem)

@@ -55,7 +55,7 @@ def test_a_solution_at_rest():
 
 @pytest.mark.slow
 def test_many_inputs_by_the_adjoint_from_few_checkpoints(monkeypatch):
-    monkeypatch.setattr("jfde.radau.sensitivity.adjoint._SLOTS", (6, 6))
+    monkeypatch.setattr("jfde.radau.adjoint._SLOTS", (6, 6))
     rates, weights = -np.geomspace(0.1, 100, 20), np.arange(60.0).reshape(3, 20)
 
     def loss(y0, lam, t1):

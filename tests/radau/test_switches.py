@@ -8,7 +8,7 @@ from jax import lax
 
 import jfde
 from jfde import Problem, Status
-from jfde.radau.sensitivity import rules
+from jfde.radau import derivatives
 
 slow = pytest.mark.slow
 SIGNS = {  # each is the sign of y - c
@@ -100,7 +100,7 @@ def test_an_adjoint_that_fails_its_last_check_raises(monkeypatch):
         problem = Problem(0.5, 1.0, f=lambda t, y, _: -jnp.sum(rates**3) * y)
         return jfde.solve(problem, ts=[1.0], method=jfde.Radau(), throw=throw).ys[0]
 
-    monkeypatch.setattr(rules, "_agrees", lambda *_: jnp.array(False))
+    monkeypatch.setattr(derivatives, "_agrees", lambda *_: jnp.array(False))
     assert np.isnan(jax.grad(final)(jnp.ones(19), False)).all()
     with pytest.raises(jax.errors.JaxRuntimeError, match="a derivative of the solution is not"):
         jax.block_until_ready(jax.grad(final)(jnp.ones(19), True))

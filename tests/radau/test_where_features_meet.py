@@ -221,7 +221,7 @@ def test_a_switch_that_stops_the_solution_at_zero():
 
 def test_the_check_compares_tangents(monkeypatch):
     """With the control of their steps slackened, only the comparison of passes is left to them."""
-    monkeypatch.setattr("jfde.radau.stepping.trial._TANGENT_SHARE", 1e7)
+    monkeypatch.setattr("jfde.radau.tangents._SHARE", 1e7)
 
     def final(e):
         problem = Problem(0.9, 1, f=lambda t, y, _: e * jnp.cos(300 * t))

@@ -1,1 +1,0 @@
-"""Solving in pieces, each from the checkpoint that the last one left."""

@@ -1,1 +1,0 @@
-"""The error of a step, and what its estimate alone would not show."""

@@ -1,1 +1,0 @@
-"""Where a step must end, and what happens there."""

@@ -1,0 +1,357 @@
+"""Simplified Newton iteration on the stage equations, and the choice among their roots.
+
+The iteration keeps its Jacobian for as long as it converges briskly, and stops when the corrections
+still to come, as a geometric series, are within a share of the tolerance (Hairer and Wanner,
+Solving Ordinary Differential Equations II, section IV.8). Where the linear solver does not have the
+whole Jacobian, GMRES improves each correction.
+
+The equations can have several roots. Over a smooth step, the error estimate would show a jump to
+the wrong one. The first steps after a restart are rough, and their errors count for little, so
+there the Jacobian must hardly change. A step that fails this test is shortened. If it is the
+shortest already, the next one leaps the whole layer, from the root that `layers.follow` finds.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfde.equations.result import Status
+from jfde.linalg.krylov import gmres
+from jfde.linalg.matrices import Map, irregular, times
+from jfde.linalg.solver import Factored
+from jfde.numerics import layers
+from jfde.radau.errors import StepTolerance, top_coefficient
+from jfde.radau.stages import Contraction, IterationMatrix, Stages
+from jfde.support.machine import roundoff
+from jfde.tracing.transforms import standard_arithmetic, when
+
+# The iteration
+_SHARE = 0.02  # of the tolerance; the estimate of a step's error is far above the truth
+_ITERATIONS = 12  # after which a shorter step is the better remedy
+_MOST_ITERATIONS = 100  # where it has not been
+_SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
+_DIVERGING = 2.0  # the rate at which a fresh Jacobian is given up
+_FASTEST = 1e-3  # the least error to come, over the last correction; an overshoot feigns less
+_HOPELESS = 30.0  # the contraction of a preconditioner that is to blame for a failure
+_WILD = 10.0  # times the state; at such an iterate f may overflow without fault
+_ASTRAY = 1e3  # times the first residual, which rounding in a stiff f cannot explain
+_SEED_SHARE = 1e-4  # of the state, the most that atol may allow where the matrix is inexact
+# A derivative feels the error of the values through the curvature of f, and may be far smaller than
+# they are. So the iteration goes on to this share of the error allowed, while it converges briskly.
+_POLISHED = 1e-4
+
+# The choice of root
+_ROUGH = 0.01  # top coefficient over the change; a jump at the start of a step has 0.07 or more
+_LIGHT = 0.1  # the weight below which the error test would let a rough step pass
+_MOST_DRIFT = 0.5  # of the iteration matrix over a step, within which it has one root nearby
+_CHECKED = np.array([0, 0.4])  # of the way; at the ends alone, a periodic f could look the same
+
+
+class Hints(NamedTuple):
+    """What earlier attempts tell the iteration."""
+
+    guess: Array
+    factored: Factored | None  # if the solver keeps its factors
+    noise: Array  # that rounding left in the last attempt, and so will in this one
+    is_wanted: Array  # False for an empty step, and for a member of a batch that has ended
+    persists: Array  # whether shorter steps have been no remedy
+    leaps: Array  # whether this step is to leap a layer
+
+
+class Root(NamedTuple):
+    increments: Array  # zero unless it has converged
+    inverse: IterationMatrix
+    converged: Array  # and belongs to the solution
+    is_finite: Array  # whether f was so at every iterate near the start
+    too_stiff: Array  # for GMRES
+    ending: Array  # a `Status`, if the solution ends inside a layer that was to be leapt
+
+
+def solve_stages(stages: Stages, tolerance: StepTolerance, hints: Hints) -> Root:
+    """The root that belongs to the solution. `stages` must have no derivative."""
+    allowed = _allowed_error(stages, tolerance, hints.noise)
+    if stages.dynamics.roughness.levels is None:  # a linear equation has only one
+        root = _iterate(stages, allowed, hints)
+    else:
+        root = _own_root(stages, tolerance, allowed, hints)
+    is_usable = root.converged & ~stages.span.is_empty
+    return root._replace(increments=jnp.where(is_usable, root.increments, 0))
+
+
+def _allowed_error(stages: Stages, tolerance: StepTolerance, noise: Array) -> Map:
+    """From the increments to the error that the iteration may leave in each unknown."""
+    span, dynamics = stages.span, stages.dynamics
+    # A step that counts for little may be solved roughly, but not to fewer than five digits or so.
+    least = jnp.minimum(1e3 * jnp.maximum(tolerance.rtol, roundoff()) ** 0.8, 1)
+    share = _SHARE / jnp.maximum(tolerance.weight, least)
+    # Across a jump of f the stages may have no exact solution, however short the step. If the
+    # next such step follows at once, the solution slides along that jump.
+    has_lasted = span.t_local > roundoff() ** 0.5 * dynamics.interval.span
+    slack = jnp.where(span.is_shortest & has_lasted, 64 * roundoff() * tolerance.magnitudes.peak, 0)
+    slack += noise / 4
+    if not dynamics.solver.is_dense:
+        # An inexact matrix leaves errors even in a linear equation, which a seed below atol feels.
+        size = jnp.max(abs(stages.start))
+        most = jnp.where(size > 0, _SEED_SHARE * tolerance.factor * size, jnp.nan)
+        tolerance = tolerance._replace(atol=jnp.fmin(tolerance.atol, most))
+    return lambda increments: tolerance.allowed(increments, share) + slack
+
+
+class _Iteration(NamedTuple):
+    base: Array
+    step: Array  # to be tried from `base`
+    size: Array  # of `step`, in units of the error allowed
+    factored: Factored
+    refactors: Array  # whether the next iteration does
+    is_fresh: Array  # whether this step has done so
+    uses_gmres: Array
+    contraction: Contraction
+    iterations: Array
+    converged: Array
+    is_done: Array  # converged, and polished if a derivative needs that
+    is_finite: Array
+    first_residual: Array
+
+
+def _iterate(stages: Stages, allowed: Map, hints: Hints) -> Root:
+    solver, yes, no = stages.dynamics.solver, jnp.array(True), jnp.array(False)
+    factored, refactors = solver.blank(*stages.pencil), yes
+    if hints.factored is not None:
+        factored, refactors = hints.factored, ~hints.factored.suits(*stages.pencil)
+
+    def unfinished(state: _Iteration) -> Array:
+        limit = jnp.where(
+            hints.persists, _MOST_ITERATIONS, _ITERATIONS * (1 + solver.keeps_factors)
+        )
+        is_hopeful = (state.contraction.tolerance > 0) & ~jnp.isnan(state.size)
+        return ~state.is_done & (state.iterations < limit) & is_hopeful
+
+    def iterate(old: _Iteration) -> _Iteration:
+        # A member of a batch that has finished must not factor again.
+        old = old._replace(refactors=old.refactors & unfinished(old))
+        return _next_iterate(stages, allowed, hints.persists, old)
+
+    start = (hints.guess, 0 * hints.guess, jnp.array(jnp.inf), factored, refactors, no, no)
+    idle = ~hints.is_wanted
+    first = _Iteration(
+        *start, Contraction.exact(), jnp.int32(0), idle, idle, yes, jnp.array(jnp.inf)
+    )
+    end = lax.while_loop(unfinished, iterate, first)
+    is_sound = end.contraction.tolerance > 0
+    is_sound &= ~_gmres_failed(end.contraction, end.size, end.is_finite)
+    too_stiff = ~is_sound | (~end.converged & (end.contraction.rate > _HOPELESS))
+    inverse, converged = stages.inverse(end.factored, end.contraction), end.converged & is_sound
+    return Root(end.base + end.step, inverse, converged, end.is_finite, too_stiff, jnp.int32(0))
+
+
+def _gmres_failed(contraction: Contraction, size: Array, is_finite: Array) -> Array:
+    """Whether a NaN comes from GMRES, and not from f."""
+    return contraction.is_poor & jnp.isnan(size) & is_finite
+
+
+def _next_iterate(stages: Stages, allowed: Map, persists: Array, old: _Iteration) -> _Iteration:
+    dynamics, solver, x = stages.dynamics, stages.dynamics.solver, old.base + old.step
+    residual = stages.residual(x)
+    new, step = _correction(stages, old, x, residual)
+    size, is_finite = jnp.max(abs(step) / allowed(x + step)), jnp.all(jnp.isfinite(residual))
+    rate = size / old.size
+    to_come = size * jnp.where(old.iterations > 0, jnp.clip(2 * rate, _FASTEST, 1), 1)
+    # A Jacobian from far up an exponential makes every correction tiny, at a root or not.
+    norm, values = jnp.max(abs(residual)), jnp.max(abs(stages.start) + abs(x))
+    is_lost = (norm > _ASTRAY * old.first_residual) & (_WILD * norm > values)
+    converged = is_done = (to_come <= 1) & is_finite & ~is_lost
+    if dynamics.settings.differentiated and dynamics.roughness.levels is not None:
+        is_done &= (to_come <= _POLISHED) | (rate > 2 * _SLOW)
+
+    overshot = (old.iterations > 0) & ~(is_finite & jnp.isfinite(size))
+    overshot &= ~_gmres_failed(new.contraction, size, is_finite)
+    is_slow = (rate > _SLOW * (1 + solver.keeps_factors)) | overshot
+    is_slow |= ~new.is_fresh & (new.contraction.rate > 1.5 * _SLOW)
+    refactors = is_slow & (solver.is_whole | ~new.is_fresh)
+    diverges = (rate > _DIVERGING) & (new.uses_gmres | (solver.is_whole & new.is_fresh))
+    largest = jnp.max(abs(stages.start))
+    is_wild = (jnp.max(abs(x)) > _WILD * largest) & (largest > 0)
+    return new._replace(
+        base=jnp.where(overshot, old.base, x),
+        step=jnp.where(overshot, old.step / 2, step),
+        size=jnp.where(overshot, old.size, size),
+        refactors=refactors,
+        uses_gmres=new.uses_gmres | (is_slow & ~refactors),
+        iterations=jnp.where(diverges & ~persists, _MOST_ITERATIONS, old.iterations + 1),
+        converged=converged,
+        is_done=is_done,
+        is_finite=old.is_finite & (is_finite | is_wild),
+        first_residual=jnp.where(old.iterations == 0, norm, old.first_residual),
+    )
+
+
+def _correction(
+    stages: Stages, old: _Iteration, x: Array, residual: Array
+) -> tuple[_Iteration, Array]:
+    factored = when(
+        old.refactors, lambda: stages.set_up(x, old.factored, old.refactors), old.factored
+    )
+    new = old._replace(factored=factored, is_fresh=old.is_fresh | old.refactors)
+    inverse = stages.inverse(factored, old.contraction)
+    plain = inverse(residual)
+    if inverse.solver.is_whole:
+        return new, -plain
+
+    def matvec(change: Array) -> Array:
+        return jax.jvp(stages.residual, (x,), (change,))[1]
+
+    def measured() -> Contraction:
+        return Contraction.measured(
+            lambda change: inverse(matvec(change)), x, inverse.solver.restart
+        )
+
+    contraction = when(old.refactors | (old.iterations == 0), measured, old.contraction)
+    inverse = stages.inverse(factored, contraction)
+    new = new._replace(contraction=contraction, uses_gmres=old.uses_gmres | contraction.is_poor)
+    uses_gmres = new.uses_gmres & (contraction.tolerance > 0)
+    return new, -when(uses_gmres, lambda: _by_gmres(matvec, inverse, plain), plain)
+
+
+def _by_gmres(matvec: Map, inverse: IterationMatrix, plain: Array) -> Array:
+    """GMRES's improvement on a plain correction, or that itself where f has an infinite slope. A
+    poor one is no substitute: it may be small when the error is not."""
+    options = (inverse.contraction.tolerance, inverse.solver.restart)
+    improved = gmres(lambda x: inverse(matvec(x)), plain, *options)
+    return jnp.where(jnp.isfinite(improved) | inverse.contraction.is_poor, improved, plain)
+
+
+def _own_root(stages: Stages, tolerance: StepTolerance, allowed: Map, hints: Hints) -> Root:
+    """The iteration, where a root counts only if it is the solution's own."""
+    t, leaps = (
+        stages.times(stages.dynamics.tableau.nodes[stages.central]),
+        hints.leaps & hints.is_wanted,
+    )
+
+    def leap() -> tuple[Array, Array, Array]:
+        layer = layers.follow(_layer(stages, t), leaps)
+        ending = jnp.where(layer.has_begun & ~layer.is_complete, _ending(stages, layer), 0)
+        return jnp.where(layer.is_complete, layer.change, 0), layer.has_begun, ending
+
+    no_leap = (jnp.zeros_like(stages.start), jnp.array(True), jnp.int32(0))
+    known, can_check, ending = when(leaps, leap, no_leap)
+    root = _iterate(stages, allowed, hints._replace(guess=hints.guess + known))
+    smooth = _ROUGH * jnp.max(abs(root.increments), axis=0) + tolerance.allowed(0 * root.increments)
+    is_rough = jnp.any(top_coefficient(root.increments) > smooth) & (tolerance.weight < _LIGHT)
+    strays = _strays(stages, root, known, t, root.converged & (stages.span.is_first | is_rough))
+    converged = root.converged & (ending == 0) & ~(strays & can_check)
+    return root._replace(converged=converged, ending=ending)
+
+
+def _layer(stages: Stages, t: Array) -> layers.Layer:
+    """The equation of a step that holds a whole layer, with f read at `t`."""
+    levels, memory = stages.dynamics.roughness.levels, stages.memory
+    assert levels is not None
+    context, (u, *lagged) = stages.middle(jnp.zeros_like(stages.history_term))
+    past, order, scale = stages.at_centre(
+        (stages.history_term / memory.scale, memory.order, memory.scale)
+    )
+    return layers.Layer(
+        stages.dynamics.solver,
+        lambda u: stages.f.given(context, u, *lagged) - past,
+        None if levels.is_polynomial else lambda u: levels(t, u, *lagged),
+        u,
+        order,
+        scale,
+    )
+
+
+def _ending(stages: Stages, layer: layers.Followed) -> Array:
+    """Why a layer could not be followed to its end."""
+    change = jnp.max(abs(layer.change))
+    may_slide = stages.dynamics.roughness.unread.state  # along a jump of f
+    goes_on = layer.goes_on & (not may_slide) & (change < overflowing(change))
+    ending = jnp.where(goes_on, Status.UNRESOLVED, Status.NEWTON_FAILED)
+    return jnp.where(
+        (change > _WILD * jnp.max(abs(stages.start))) & ~goes_on, Status.BLOW_UP, ending
+    )
+
+
+def overflowing(like: Array) -> Any:
+    """A size whose tenth power overflows, and that no sound solution has."""
+    return jnp.finfo(like.dtype).max ** 0.1
+
+
+def _strays(stages: Stages, root: Root, known: Array, t: Array, is_rough: Array) -> Array:
+    """Whether a root may be the wrong one. `known` is a change that is known to be right."""
+    levels = stages.dynamics.roughness.levels
+    assert levels is not None
+    context, (_, *lagged) = stages.middle(root.increments)
+    us = stages.start + jnp.vstack([known, root.increments])
+
+    def rate(u: Array) -> Array:
+        return stages.rate(context, u, *lagged)
+
+    is_doubtful = when(
+        is_rough, lambda: _is_doubtful(stages, root.inverse, rate, us), jnp.array(False)
+    )
+    if levels.is_polynomial:
+        return is_doubtful
+    rows = jax.vmap(lambda u: levels(t, u, *lagged))(us)
+    return is_doubtful | (layers.first_leap(lambda _, u: rate(u), rows, us) < len(us))
+
+
+def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array) -> Array:
+    """Whether the Jacobian changes much on the way, or a mode grows so fast that the step has
+    turned it round. An infinite slope, as of a root at zero, tells nothing."""
+    scale = stages.pencil[1]
+
+    def slope(u: Array, x: Array) -> Array:
+        return scale * jax.jvp(rate, (u,), (x,))[1]
+
+    def drift(share: Array) -> Array:
+        u = us[0] + share * (us[-1] - us[0])
+
+        def response(x: Array) -> Array:
+            return inverse.response(slope(u, x) - slope(us[-1], x))
+
+        return layers.spectral_radius(response, irregular(u.shape) + 0 * u)[0]
+
+    sizes = abs(us[-1]) + 1e-3 * jnp.max(abs(us[-1]))
+    weighed = times(stages.dynamics.mass, sizes)
+    is_turned = (slope(us[-1], sizes) > weighed) & (weighed > 0) & (inverse.response(weighed) < 0)
+    is_turned &= jnp.all(us[0] == stages.start)  # a layer that was followed has passed no pole
+    has_drifted = jnp.any(lax.map(drift, _CHECKED) > _MOST_DRIFT)
+    return has_drifted | jnp.any(is_turned) | ~jnp.all(jnp.isfinite(rate(us[-1])))
+
+
+@standard_arithmetic()
+def solve_linearised(
+    inverse: IterationMatrix,
+    accuracy: Array,
+    matvec: Map,
+    right: Array,
+    tolerable: float = 0.0,
+    floor: float = 1e-3,
+) -> Array:
+    """Solve the linearised stage equations to a relative `accuracy`; NaN if not even `tolerable`.
+    No unknown counts as smaller than `floor` times the largest."""
+
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, before, count, is_slow = state
+        step = inverse(right - matvec(x))
+        if not inverse.solver.is_whole:
+            step = when(is_slow, lambda: _by_gmres(matvec, inverse, step), step)
+        x += step
+        sizes = jnp.max(abs(x), axis=0)
+        size = jnp.max(abs(step) / (sizes + floor * jnp.max(sizes) + jnp.finfo(x.dtype).tiny))
+        at_rounding = (size > before / 2) & (size < roundoff() ** 0.6)
+        # In a conserved sum the rounding of a stiff f adds up to far more.
+        at_rounding |= (size >= before) & (size < roundoff() ** 0.25) & inverse.solver.is_dense
+        is_slow |= (count > 1) & (size > _SLOW * before)
+        return x, size, jnp.where(at_rounding, _MOST_ITERATIONS, count + 1), is_slow
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[1] > accuracy) & (state[2] < _MOST_ITERATIONS // 2)
+
+    start = (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.int32(0), inverse.contraction.is_poor)
+    x, size, count, _ = lax.while_loop(unfinished, improve, start)
+    is_solved = size <= jnp.maximum(accuracy, max(roundoff() ** 0.6, tolerable))
+    return jnp.where(is_solved | (count == _MOST_ITERATIONS), x, jnp.nan)

@@ -1,1 +1,0 @@
-"""The simplified Newton iteration on the stages."""

@@ -1,1 +1,0 @@
-"""Passes over the interval, and the global error between two of them."""

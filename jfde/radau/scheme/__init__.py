@@ -1,1 +1,0 @@
-"""The equations of one step, and the polynomial that solves them."""

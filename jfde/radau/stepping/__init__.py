@@ -1,1 +1,0 @@
-"""One step: its attempt, its acceptance, and the choice of the next."""
