@@ -34,7 +34,7 @@ def test_traced_times_that_the_mesh_cannot_serve():
 def test_the_default_resolution_is_checked():
     assert jfde.solve(problems.oscillator(), ts=[50.0]).ys[0] == pytest.approx(0.592077, abs=2e-4)
     with pytest.raises(jfde.SolveError, match="too fast for the default resolution"):
-        jfde.solve(problems.oscillator(), ts=[5000.0])
+        jfde.solve(problems.oscillator(), ts=[5000.0], method=jfde.IMEX(1))
 
 
 def test_evaluate_is_as_accurate_as_the_grid():

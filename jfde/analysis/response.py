@@ -1,6 +1,7 @@
 """The response of a linear law to a step, and to a sampled input."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,9 @@ def _step(law: Ratio, circles: Circles, ts: Any, longest: Any) -> Any:
             f"The law grows like s^{excess:g}, so its response holds derivatives of impulses and "
             "is no function of time. Use its reciprocal, or add a term to its denominator."
         )
-    times, proper = xp.where(ts > 0, ts, longest), _without_impulse(law)
-    later = inverse(proper.over_s(), circles, times)
-    if inputs.is_traced([part.orders for part in law]):  # next to order 1 there is no impulse
-        later = _with_slope_of(inverse(law.over_s(), circles, times), later)
-    left, ratio = _growth(proper)
+    times = xp.where(ts > 0, ts, longest)
+    later = _of_proper_part(lambda step: inverse(step, circles, times), law)
+    left, ratio = _growth(_without_impulse(law))
     unbounded = xp.where(ratio > 0, np.inf, -np.inf)
     start = xp.where(left > 1e-12, unbounded, xp.where(left < -1e-12, 0, ratio))
     values = xp.where(ts > 0, later, xp.where(ts == 0, start, 0))
@@ -59,8 +58,14 @@ def _without_impulse(law: Ratio) -> Ratio:
     return Ratio(rest._replace(coefficients=xp.where(cancels, 0, rest.coefficients)), below)
 
 
-def _with_slope_of(rough: Any, value: Any) -> Any:
-    return lax.stop_gradient(value) + (rough - lax.stop_gradient(rough))
+def _of_proper_part(invert: Callable[[Ratio], Any], law: Ratio) -> Any:
+    """`invert` of the transform of the step response, less any impulse. Next to order 1 there is
+    no impulse, so a derivative in an order is that of the whole law."""
+    value = invert(_without_impulse(law).over_s())
+    if not inputs.is_traced([part.orders for part in law]):
+        return value
+    whole = invert(law.over_s())
+    return lax.stop_gradient(value) + (whole - lax.stop_gradient(whole))
 
 
 class Drive:
@@ -95,9 +100,10 @@ class Drive:
         step = _step(law, circles, xp.where(jumps != 0, lags, span), span)
         ramp = inverse(law.over_s().over_s(), circles, xp.where(lags > 0, lags, span))
         latest = jumps * step + xp.where(lags > 0, slopes * ramp, 0)
-        return (
-            latest + convolved(law.over_s(), circles, span, _DECADES, self._at_nodes) + self._lost
+        earlier = _of_proper_part(
+            lambda step: convolved(step, circles, span, _DECADES, self._at_nodes), law
         )
+        return latest + earlier + self._lost
 
     def _at_nodes(self, s: Any) -> Any:
         is_known = self._xp is np and isinstance(s, np.ndarray)

@@ -77,23 +77,23 @@ class Defects(NamedTuple):
         )
         return top_coefficient(self.increments) / leniency + missed
 
-    def noise(self, scale: Array, inverse: IterationMatrix) -> "Noise | None":
+    def noise(self, scale: Array, inverse: IterationMatrix) -> "Rounding | None":
         if self.jitter is None:
             return None
         source = scale * jnp.where(jnp.isfinite(self.jitter), self.jitter, 0)
         most = jnp.where(inverse.quality.is_poor, abs(source[-1]), jnp.inf)
         inherited = jnp.minimum(abs(inverse.response(source)), most)
         if self.scatter is None:
-            return Noise(inherited, inherited)
+            return Rounding(inherited, inherited)
         # A jump of f among the samples spoils those on one side only.
-        sizes = jnp.where(jnp.isfinite(self.scatter), abs(self.scatter), 0)
-        half = (len(sizes) - 1) // 2
+        scatter = jnp.where(jnp.isfinite(self.scatter), self.scatter, 0)
+        sizes, half = abs(scatter), (len(scatter) - 1) // 2
         most = 4 * jnp.minimum(jnp.max(sizes[:half], axis=0), jnp.max(sizes[-half:], axis=0))
-        source = scale * jnp.where(sizes <= most, self.scatter, 0)
-        return Noise(inherited, inherited + _MARGIN * jnp.max(abs(inverse(source)), axis=0))
+        source = scale * jnp.where(sizes <= most, scatter, 0)
+        return Rounding(inherited, inherited + _MARGIN * jnp.max(abs(inverse(source)), axis=0))
 
 
-class Noise(NamedTuple):
+class Rounding(NamedTuple):
     """The error in each unknown that rounding causes, and shorter steps would not cure."""
 
     inherited: Array  # from the rounding of y, as in the rate of a large unknown that barely moves

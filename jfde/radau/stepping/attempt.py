@@ -13,7 +13,7 @@ from jfde.linalg import matrices
 from jfde.linalg.solver import Factored
 from jfde.numerics.layers import Followed
 from jfde.radau.control.error_norm import ErrorNorm, top_coefficient
-from jfde.radau.control.estimate import Defects, Noise
+from jfde.radau.control.estimate import Defects, Rounding
 from jfde.radau.control.tangents import tangent_of
 from jfde.radau.discontinuities import saltation, stops
 from jfde.radau.discontinuities.branches import Locked
@@ -55,7 +55,7 @@ class Attempt(NamedTuple):
     remembered: Array  # whether the delayed values were
     errors: Errors
     estimate: Array  # in units of y
-    noises: tuple[Noise | None, Noise | None]  # in the values, and in the tangents
+    noises: tuple[Rounding | None, Rounding | None]  # in the values, and in the tangents
     perturbed: Array | None  # the increments of the perturbation
     longest: Array  # the step that would resolve every growing mode
     too_tight: Array
@@ -232,6 +232,7 @@ def _ending(stages: Stages, layer: Followed) -> Array:
     """Why a layer could not be followed to its end."""
     has_grown = jnp.max(abs(layer.change)) > 10 * jnp.max(abs(stages.start))
     goes_on = layer.goes_on & (not stages.dynamics.unread.state)  # else it slides along a jump
+    goes_on &= jnp.max(abs(layer.change)) < jnp.finfo(layer.change.dtype).max ** 0.1
     ending = jnp.where(goes_on, Status.UNRESOLVED, Status.NEWTON_FAILED)
     return jnp.where(has_grown & ~goes_on, Status.BLOW_UP, ending)
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jfde.radau.control import growth
 from jfde.radau.control.error_norm import step_sizes
-from jfde.radau.control.estimate import Defects, Noise
+from jfde.radau.control.estimate import Defects, Rounding
 from jfde.radau.control.tangents import allowed_in_tangents, worst
 from jfde.radau.newton.matrix import IterationMatrix
 from jfde.radau.scheme.stages import Stages
@@ -29,14 +29,14 @@ class Trial(NamedTuple):
     weight: Array  # of its error
     leniency: Array | float
 
-    def measured(self, defects: Defects) -> tuple[Array, Noise | None]:
+    def measured(self, defects: Defects) -> tuple[Array, Rounding | None]:
         """The estimate of the error, and the noise in it."""
         scale, inverse = self.stages.scale, self.inverse
         return defects.estimate(scale, inverse, self.elapsed > 0, self.leniency), defects.noise(
             scale, inverse
         )
 
-    def of_tangents(self, defects: Defects) -> tuple[Array, Noise | None]:
+    def of_tangents(self, defects: Defects) -> tuple[Array, Rounding | None]:
         """The error in the worst direction, and the noise in each."""
         (estimate, noise), state, dynamics = (
             self.measured(defects),
