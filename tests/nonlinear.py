@@ -252,12 +252,17 @@ def problem(family, x):
     return jfde.Problem(x["alpha"], x["y0"], lam, f, x, dy0, events=events)
 
 
+def _direction(family, value):
+    """A relative change of a whole field, or else of one number: a sum of several may cancel."""
+    return value * (np.arange(len(value)) == 0) if value.ndim and not family.field else value
+
+
 def answer(family, x, tolerance, by=None):
     """The oracle's values, or their derivatives for a relative change of the input `by`: at the
     outputs, and at all its steps."""
     x = {name: np.asarray(value, float) for name, value in x.items()}
     if by:
-        x[by] = x[by] * (1 + 1j * volterra.TINY)
+        x[by] = x[by] + 1j * volterra.TINY * _direction(family, x[by])
     model, size = MODELS[family.model], len(x["y0"])
     y0, alpha = x["y0"] + 0 * x[by or "k"].sum(), np.broadcast_to(x["alpha"], size)
     jump = x["dose"] * _shape_of_dose(size) if family.dose else None
@@ -317,12 +322,13 @@ def _slopes(family, by, x, rtol, atol):
         ys, *rest = _run(family, own, rtol, atol)
         return ys, rest
 
+    change = _direction(family, x[by])
     if family.call == "jvp":
-        _, slopes, rest = jax.jvp(lambda v: solved(v, None), (x[by],), (x[by],), has_aux=True)
+        _, slopes, rest = jax.jvp(lambda v: solved(v, None), (x[by],), (change,), has_aux=True)
         return slopes, *rest
     spare = jnp.zeros(17) if family.call == "adjoint" else None  # to make the inputs many
     ys, pull, rest = jax.vjp(solved, x[by], spare, has_aux=True)
-    slope = jnp.vdot(pull(jnp.zeros_like(ys).at[-1, 0].set(1))[0], x[by])
+    slope = jnp.vdot(pull(jnp.zeros_like(ys).at[-1, 0].set(1))[0], change)
     return slope, *rest
 
 

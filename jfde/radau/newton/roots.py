@@ -78,5 +78,6 @@ def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array)
     sizes = abs(us[-1]) + 1e-3 * jnp.max(abs(us[-1]))
     weighed = times(stages.dynamics.mass, sizes)
     is_turned = (slope(us[-1], sizes) > weighed) & (weighed > 0) & (inverse.response(weighed) < 0)
+    is_turned &= jnp.all(us[0] == stages.start)  # a layer that was followed has passed no pole
     has_drifted = jnp.any(lax.map(drift, _CHECKED) > _MOST_DRIFT)
     return has_drifted | jnp.any(is_turned) | ~jnp.all(jnp.isfinite(rate(us[-1])))
