@@ -222,3 +222,19 @@ def test_debug_nans_does_not_trip_on_the_padding_of_event_times():
     with jax.debug_nans(True):
         sol = jfde.solve(problem, 1.0)
     assert sol.event_times[0] == pytest.approx(np.log(2), rel=1e-6)
+
+
+def test_property_an_exponential_keeps_y_between_its_start_and_its_rest_state():
+    """One draw in 500 overshoots so far that the Jacobian there makes any point look like a root."""
+
+    def solved(row):
+        alpha, width, level, rate, y0, rtol = row
+        problem = Problem(alpha, y0, f=lambda t, y, _: rate * (level - jnp.exp(y / width)))
+        return final(problem, 1e-5, rtol=rtol, throw=False)
+
+    low, high = [0.03, 0.03, 0.3, -1, 0, -9], [0.2, 0.5, 3, 4, 0.6, -3]
+    rows = np.random.default_rng(0).uniform(low, high, (2000, 6))
+    rows[:, [2, 3, 5]] = 10 ** rows[:, [2, 3, 5]]
+    ends = np.sort([rows[:, 4], rows[:, 1] * np.log(rows[:, 2])], axis=0)
+    ys = jax.lax.map(solved, rows)
+    assert np.all((ends[0] * 0.999 <= ys) & (ys <= ends[1] * 1.001))

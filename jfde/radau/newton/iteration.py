@@ -40,6 +40,7 @@ class NewtonState(NamedTuple):
     converged: Array
     is_done: Array  # converged, and polished if a derivative needs that
     finite: Array  # whether f was so at every point near the start
+    first_residual: Array
 
 
 class Root(NamedTuple):
@@ -70,8 +71,9 @@ def solve_stages(
         return ~state.is_done & (state.turns < limit) & is_hopeful
 
     size, quality, turns = jnp.array(jnp.inf), Quality.exact(), jnp.int32(0)
+    idle = ~wanted
     first = NewtonState(
-        guess, 0 * guess, size, factored, renews, no, no, quality, turns, ~wanted, ~wanted, yes
+        guess, 0 * guess, size, factored, renews, no, no, quality, turns, idle, idle, yes, size
     )
     turn = functools.partial(_turn, stages, allowed, stubborn, unfinished)
     end = lax.while_loop(unfinished, turn, first)
@@ -97,7 +99,10 @@ def _turn(
     # The errors still to come form a geometric series. After an overshoot its rate is an illusion.
     left = size * jnp.where(old.turns > 0, jnp.clip(2 * rate, 1e-3, 1), 1)
     finite = jnp.all(jnp.isfinite(residual))
-    converged = is_done = (left <= 1) & finite
+    # A Jacobian from far up an exponential makes every correction tiny, at a root or not.
+    norm, largest = jnp.max(abs(residual)), jnp.max(abs(stages.start) + abs(x))
+    is_lost = (norm > 1e3 * old.first_residual) & (norm > 0.1 * largest)
+    converged = is_done = (left <= 1) & finite & ~is_lost
     if stages.dynamics.settings.differentiated and stages.dynamics.levels is not None:
         is_done &= (left <= _POLISHED) | (rate > 0.4)
     overshot = (old.turns > 0) & ~(finite & jnp.isfinite(size))
@@ -118,6 +123,7 @@ def _turn(
         converged=converged,
         is_done=is_done,
         finite=old.finite & (finite | is_wild),
+        first_residual=jnp.where(old.turns == 0, norm, old.first_residual),
     )
 
 
