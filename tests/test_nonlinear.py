@@ -225,7 +225,7 @@ def test_debug_nans_does_not_trip_on_the_padding_of_event_times():
 
 
 def test_property_an_exponential_keeps_y_between_its_start_and_its_rest_state():
-    """One draw in 500 overshoots so far that the Jacobian there makes any point look like a root."""
+    """A few draws overshoot so far that the Jacobian there makes any point look like a root."""
 
     def solved(row):
         alpha, width, level, rate, y0, rtol = row
