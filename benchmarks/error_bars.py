@@ -12,9 +12,9 @@ from scipy.optimize import curve_fit
 
 import jfde
 from benchmarks.harness import duration, figure, figures, in_process, table
-from jfde.cli.measured.calibration import calibrate
-from jfde.cli.measured.curves import predictor
-from jfde.cli.measured.record import Record
+from jfde.files.record import Record
+from jfde.identification.calibration import calibrate
+from jfde.identification.prediction import predictor
 
 DRAWS, ALPHA = 400, 0.6
 TS = np.geomspace(1e-2, 1e3, 200)

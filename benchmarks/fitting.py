@@ -17,7 +17,8 @@ import optax
 import jfde
 from benchmarks import problems
 from benchmarks.harness import checked, duration, figure, figures, once, ratio, table, warm
-from jfde.cli.reader.files import read_table
+from jfde.files.formats import read_table
+from jfde.files.options import ReadOptions
 
 
 def _model(p: dict[str, Any]) -> jfde.Problem:
@@ -52,7 +53,7 @@ def _fits() -> Iterator[list[str]]:
 
 def _reading(path: Path, text: str) -> Any:
     path.write_text(text)
-    return lambda: len(read_table(path, path.stat().st_size / 9e5).rows)
+    return lambda: len(read_table(path, ReadOptions(max_megabytes=path.stat().st_size / 9e5)).rows)
 
 
 def _peak_bytes(work: Any) -> int:

@@ -12,8 +12,7 @@ from jfde.equations.multiterm import multiterm
 from jfde.equations.problem import Problem, delayed
 from jfde.equations.result import SolveError, Status
 from jfde.equations.solution import Solution
-from jfde.fitting.fit import fit
-from jfde.fitting.result import FitResult
+from jfde.fitting.fit import FitResult, fit
 from jfde.imex.corrections import Corrections
 from jfde.imex.picard import March, Picard
 from jfde.imex.solver import FAMM, IMEX

@@ -1,6 +1,10 @@
 """The fractional derivative and integral of samples, joined linearly, in linear time.
 
-The latest interval is integrated in closed form, and all earlier ones through the modes.
+    J^a y(t) = 1 / Gamma(a) * integral of (t - u)^(a - 1) y(u) du,        D^a y = J^(1 - a) y'
+
+These are the Riemann-Liouville integral and the Caputo derivative. The latest interval is
+integrated in closed form. For all earlier ones the kernel is a sum of exponentials, as in the
+solvers, so that their part is carried by one auxiliary variable for each term.
 """
 
 import functools
@@ -19,9 +23,11 @@ from jfde.support.machine import MAX_BYTES, check_memory, check_precision
 from jfde.tracing.programs import compiled
 from jfde.tracing.transforms import is_traced
 
-_PER_OCTAVE = 2.5
-_CHUNK_NUMBERS = 2**15  # of a chunk's amplitudes, which should stay in cache
-_SERIES_TERMS = 12
+_TERMS_PER_DOUBLING = 2.5  # of the rates in the sum of exponentials
+_SPARE_DOUBLINGS = 5  # the fastest term falls by exp(-32) over the shortest interval
+_TRACED_DOUBLINGS = 64  # for unknown times: more than double precision can tell apart
+_CHUNK_NUMBERS = 2**15  # of a chunk's auxiliary variables, which should stay in cache
+_SERIES_LIMIT, _SERIES_TERMS = 0.25, 12  # the next term is at rounding level
 
 
 def derivative(ts: Any, ys: Any, alpha: Any) -> Array:
@@ -47,7 +53,7 @@ def integral(ts: Any, ys: Any, alpha: Any) -> Array:
 
 
 def _checked(ts: Any, ys: Any, alpha: Any, highest: int) -> tuple[Any, Any, Any, int]:
-    """The arguments, and the octaves from the whole span down to the shortest interval."""
+    """The arguments, and the doublings from the shortest interval to the whole span."""
     check_precision()
     ts, ys = checked_samples(ts, ys, "ys")
     alpha = inputs.real_scalar("alpha", alpha)
@@ -57,17 +63,20 @@ def _checked(ts: Any, ys: Any, alpha: Any, highest: int) -> tuple[Any, Any, Any,
         )
     check_memory(ys.nbytes, MAX_BYTES, "So many samples", "Pass a few columns at a time.")
     if is_traced(ts):
-        return ts, ys, alpha, 64
+        return ts, ys, alpha, _TRACED_DOUBLINGS
+    # Rounded up, so that similar samples share a compiled program.
     return ts, ys, alpha, 8 * math.ceil(math.log2((ts[-1] - ts[0]) / np.diff(ts).min()) / 8)
 
 
 @functools.cache
-def _modes(octaves: int) -> Exponentials:
-    return Exponentials(2.0 ** (octaves + 5), math.ceil((octaves + 5) * _PER_OCTAVE), _PER_OCTAVE)
+def _exponentials(doublings: int) -> Exponentials:
+    doublings += _SPARE_DOUBLINGS
+    count = math.ceil(doublings * _TERMS_PER_DOUBLING)
+    return Exponentials(2.0**doublings, count, _TERMS_PER_DOUBLING)
 
 
 @compiled
-def _transform(ts: Array, ys: Array, alpha: Array, octaves: int, integrates: bool) -> Array:
+def _transform(ts: Array, ys: Array, alpha: Array, doublings: int, integrates: bool) -> Array:
     rows, gaps, span = ys.reshape(len(ts), -1), jnp.diff(ts)[:, None], ts[-1] - ts[0]
     changes = jnp.diff(rows, axis=0)
     if not integrates:
@@ -79,33 +88,34 @@ def _transform(ts: Array, ys: Array, alpha: Array, octaves: int, integrates: boo
         order = jnp.where(is_high, alpha - 1, alpha)
         terms = [jnp.where(is_high, a, b) for a, b in zip(high, low, strict=True)]
     values = (
-        _integrated(gaps / span, jnp.stack(terms, axis=1), order, _modes(octaves)) * span**order
+        _integrated(gaps / span, jnp.stack(terms, axis=1), order, _exponentials(doublings))
+        * span**order
     )
     first = jnp.where(alpha == 0, rows[:1], 0) * integrates
-    valid = (order >= 0) & (order <= 1) & (jnp.min(gaps) >= span * 2.0**-octaves)
+    valid = (order >= 0) & (order <= 1) & (jnp.min(gaps) >= span * 2.0**-doublings)
     return (jnp.concatenate([first, values]) + jnp.where(valid, 0, jnp.nan)).reshape(ys.shape)
 
 
-def _integrated(gaps: Array, terms: Array, order: Array, modes: Exponentials) -> Array:
+def _integrated(gaps: Array, terms: Array, order: Array, exponentials: Exponentials) -> Array:
     """J^order at the end of each interval, on which the function is the sum of terms[k] x^k, with
     x running from 0 at the interval's end to 1 at its start."""
     powers = np.arange(1, terms.shape[1])
     shares = jnp.append(1, order / (order + powers)) / gamma(1 + order)
     latest = gaps**order * jnp.sum(shares[:, None] * terms, axis=1)
-    weights = modes.kernel(1 - order[None])[:, 0]
+    weights = exponentials.kernel(1 - order[None])[:, 0]
 
-    def step(amplitudes: Array, row: Any) -> tuple[Array, Array]:
-        faded = row[0] * amplitudes
+    def step(auxiliary: Array, row: Any) -> tuple[Array, Array]:
+        faded = row[0] * auxiliary
         return faded + row[1], faded
 
     @jax.checkpoint
-    def chunk(amplitudes: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        decay, moments = _moments(rows[0] * modes.rates, terms.shape[1])
+    def chunk(auxiliary: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, moments = _moments(rows[0] * exponentials.rates, terms.shape[1])
         deposits = sum(
             rows[1][:, k, :, None] * (rows[0] * m)[:, None] for k, m in enumerate(moments)
         )
-        amplitudes, faded = lax.scan(step, amplitudes, (decay[:, None], deposits))
-        return amplitudes, faded @ weights
+        auxiliary, faded = lax.scan(step, auxiliary, (decay[:, None], deposits))
+        return auxiliary, faded @ weights
 
     size = min(len(gaps), max(16, _CHUNK_NUMBERS // (len(weights) * terms.shape[2])))
     chunks = [_in_chunks(rows, size) for rows in (gaps, terms)]
@@ -122,7 +132,7 @@ def _in_chunks(rows: Array, size: int) -> Array:
 
 def _moments(u: Array, count: int) -> tuple[Array, list[Array]]:
     """exp(-u), and the integrals of x^k exp(-u x) over [0, 1], by their series where u is small."""
-    decay, is_small = jnp.exp(-u), u < 0.25
+    decay, is_small = jnp.exp(-u), u < _SERIES_LIMIT
     small, large = jnp.where(is_small, u, 0), jnp.where(is_small, 1, u)
     moments, recurred = [], jnp.zeros(())
     for k in range(count):

@@ -1,4 +1,7 @@
-"""A convergence study in one call."""
+"""A convergence study: the errors of a fixed-step method at several step counts.
+
+An error C n^-p at n steps shows its order as p = -d log error / d log n.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -16,12 +19,12 @@ from jfde.support import drawing, inputs
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_REFERENCE_REFINEMENT = 8
+_REFERENCE_REFINEMENT = 8  # at second order, this makes its own error 64 times smaller
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ConvergenceStudy:
-    """Errors over a ladder of step counts. It prints as a table."""
+    """Errors at rising step counts. It prints as a table."""
 
     steps: np.ndarray
     errors: np.ndarray  # max |y - reference| / max |reference| over the grid
@@ -64,7 +67,7 @@ def convergence_study(
         method: the scheme under study.
         options: passed on to `solve`.
     """
-    checked_method(method)
+    scheme = checked_method(method)
     counts = sorted({inputs.count("steps", count) for count in np.atleast_1d(steps)})
     if len(counts) < 2:
         raise ValueError(f"steps must hold at least two different step counts, not {steps}.")
@@ -73,7 +76,7 @@ def convergence_study(
         exact = solve(problem, t1, _REFERENCE_REFINEMENT * counts[-1], **best).evaluate
     errors = []
     for count in counts:
-        solution = solve(problem, t1, count, method=method, **options)
+        solution = solve(problem, t1, count, method=scheme, **options)
         values, reference = as_table(solution.ys), as_table(exact(solution.ts))
         if reference.shape != values.shape:
             raise ValueError("exact must return one state per time, with time as the first axis.")

@@ -1,12 +1,25 @@
-"""Circuits and mechanical networks, written as strings such as "R0-p(R1,CPE1)"."""
+"""Circuits and mechanical networks, written as strings such as "R0-p(R1,CPE1)".
+
+The notation is that of impedance.py. A string is parsed into a tree of junctions and elements.
+Impedances add in series and their reciprocals in parallel; for moduli it is the other way round.
+
+A kind of element is one entry in `KINDS`, and nothing else needs to know of it. Diffusion through a
+finite layer, for example, would be
+
+    "Ws": ElementKind(lambda s, R, tau: R * np.tanh(np.sqrt(s * tau)) / np.sqrt(s * tau))
+
+Its parameters would be Ws1 and Ws1_tau. A law that uses only arithmetic and powers of s can also be
+called with `jfde.s`, as `Network` and a measured loading history need.
+"""
 
 import dataclasses
 import functools
+import inspect
 import math
 import operator
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NoReturn
 
 from jfde.analysis.transfer import TransferFunction, s
 from jfde.support import foreign
@@ -14,50 +27,83 @@ from jfde.support import foreign
 Params = Mapping[str, Any]
 
 
-class Kind(NamedTuple):
-    """The impedance or the modulus is factor (size s^order)^sign."""
+@dataclasses.dataclass(frozen=True)
+class PowerLaw:
+    """The law factor (size s^order)^sign, whose form lets a fit change its unit of time."""
 
-    is_electric: bool
     sign: int
-    order: float | None  # None if it is a parameter
+    order: float | None  # None if it is the parameter alpha
     factor: float = 1.0
+
+    def __call__(self, s: Any, size: Any, alpha: Any = None) -> Any:
+        term = size * s ** (alpha if self.order is None else self.order)
+        return self.factor * (term if self.sign > 0 else 1 / term)
+
+
+@dataclasses.dataclass(frozen=True)
+class ElementKind:
+    """An impedance or a modulus, as `law(s, size, ...)`. All its parameters are positive.
+
+    The later ones are known by their names: `tau` is a time, and `alpha` an order of at most 1.
+    """
+
+    law: Callable[..., Any]
+    is_electric: bool = True
+
+    @functools.cached_property
+    def suffixes(self) -> list[str]:
+        """The names of the parameters after the size."""
+        if isinstance(self.law, PowerLaw):
+            return ["alpha"] if self.law.order is None else []
+        return list(inspect.signature(self.law).parameters)[2:]
+
+    @functools.cached_property
+    def sign(self) -> int:
+        """1 if the law grows with its size, as a resistor's does, and -1 if it falls."""
+        small, large = (abs(self.law(1j, size, *[0.5] * len(self.suffixes))) for size in (1, 2))
+        return 1 if large > small else -1
 
 
 KINDS = {
-    "R": Kind(True, 1, 0),
-    "C": Kind(True, -1, 1),
-    "L": Kind(True, 1, 1),
-    "CPE": Kind(True, -1, None),
-    "W": Kind(True, 1, -0.5, math.sqrt(2)),
-    "spring": Kind(False, 1, 0),
-    "dashpot": Kind(False, 1, 1),
-    "springpot": Kind(False, 1, None),
+    "R": ElementKind(PowerLaw(1, 0)),
+    "C": ElementKind(PowerLaw(-1, 1)),
+    "L": ElementKind(PowerLaw(1, 1)),
+    "CPE": ElementKind(PowerLaw(-1, None)),
+    "W": ElementKind(PowerLaw(1, -0.5, math.sqrt(2))),
+    "spring": ElementKind(PowerLaw(1, 0), is_electric=False),
+    "dashpot": ElementKind(PowerLaw(1, 1), is_electric=False),
+    "springpot": ElementKind(PowerLaw(1, None), is_electric=False),
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Element:
+    """One element of a network. Its name is also that of its first parameter."""
+
     name: str
-    kind: Kind
+    shape: str  # its key in `KINDS`
+    kind: ElementKind
 
     @property
     def elements(self) -> tuple["Element", ...]:
         return (self,)
 
-    @property
-    def shape(self) -> str:
-        return str(self.kind)
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return [self.name, *(f"{self.name}_{suffix}" for suffix in self.kind.suffixes)]
 
     @property
-    def names(self) -> list[str]:
-        return [self.name, f"{self.name}_alpha"] if self.kind.order is None else [self.name]
+    def is_power_law(self) -> bool:
+        return isinstance(self.kind.law, PowerLaw)
 
     def order(self, params: Params) -> Any:
-        return params[self.names[-1]] if self.kind.order is None else self.kind.order
+        """The order of an element that is a power law."""
+        assert isinstance(self.kind.law, PowerLaw)
+        return params[self.names[-1]] if self.kind.law.order is None else self.kind.law.order
 
     def at(self, params: Params, s: Any) -> Any:
-        term = params[self.name] * s ** self.order(params)
-        return self.kind.factor * (term if self.kind.sign > 0 else 1 / term)
+        # A fit may pass an s that only has powers. Its first power is an array.
+        return self.kind.law(s if self.is_power_law else s**1, *[params[n] for n in self.names])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +120,7 @@ class Junction:
 
     @property
     def shape(self) -> str:
+        """A text that is the same for parts that differ only in their labels."""
         return f"{self.adds}({sorted(part.shape for part in self.parts)})"
 
     @property
@@ -129,6 +176,8 @@ def parsed(text: str) -> Part:
 
 
 class _NetworkParser:
+    """The grammar: series = part {"-" part}; part = element | "p(" series {"," series} ")"."""
+
     def __init__(self, text: str) -> None:
         self._text, self._next, self._seen = text, 0, list[Element]()
         self._tokens = [*re.finditer(r"\w+|\S|\Z", text)]
@@ -180,7 +229,7 @@ class _NetworkParser:
             self._fail(
                 f"An element belongs here: {', '.join(KINDS)}, with a label as in R0 or R_ct"
             )
-        element = Element(self._token, KINDS[match[1]])
+        element = Element(self._token, match[1], KINDS[match[1]])
         if any(name in other.names for other in self._seen for name in element.names):
             self._fail("That name is taken. Give each element a label of its own")
         if self._seen and self._seen[0].kind.is_electric != element.kind.is_electric:
@@ -219,8 +268,13 @@ def _twins(part: Part) -> Iterator[list[Part]]:
 
 
 def _slowness(part: Part, params: Params) -> float:
-    """The logarithm of the time at which its steepest and its flattest element are equal. Of two
-    single elements, that of the higher order counts as the faster."""
+    """The logarithm of the time at which its steepest and its flattest element are equal.
+
+    Of two single power laws, that of the higher order counts as the faster. Other elements go by
+    their own times.
+    """
+    if not all(e.is_power_law for e in part.elements):
+        return sum(math.log(params[name]) for name in part.names if name.endswith("_tau"))
     if isinstance(part, Element):
         return -part.order(params)
     lines = sorted(

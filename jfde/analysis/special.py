@@ -6,6 +6,8 @@ Near zero it is its power series. Elsewhere it is the inverse Laplace transform
 
 by the trapezoid rule on a parabola round the negative axis, plus the residues of the poles
 s^alpha = z that lie outside it. The parabola is chosen for each z to stay clear of those poles.
+The approach is that of Garrappa, "Numerical evaluation of two and three parameter Mittag-Leffler
+functions" (2015), but with a fixed number of nodes, so that it compiles and has derivatives.
 """
 
 import math
@@ -21,11 +23,12 @@ from jfde.support.machine import MAX_BYTES, check_memory
 from jfde.tracing.programs import compiled
 from jfde.tracing.transforms import is_traced
 
-_SERIES_RADIUS = 0.5
-_SERIES_TERMS = 64
+_SERIES_RADIUS, _SERIES_TERMS = 0.5, 64  # the last term is below rounding for any alpha
 _NODES = 96  # on each arm of the parabola
 _DECAY = 40.0  # the arms end where exp(s) has fallen by this many e-folds
 _WIDTHS = np.array([0.0, -0.5, 0.5])  # of the parabolas to choose from, relative to the usual
+_LEAST_WIDTH = 1.5  # which keeps the narrowest of them at a distance of 1 from the branch point
+_BATCH = 2048  # values at a time, since each needs an array over the nodes
 
 
 def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
@@ -48,7 +51,7 @@ def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
 def _broadcast(z: Array, alpha: Array, beta: Array) -> Array:
     shape = jnp.broadcast_shapes(z.shape, alpha.shape, beta.shape)
     flat = [jnp.broadcast_to(x, shape).ravel() for x in (z, alpha, beta)]
-    values = lax.map(lambda row: _scalar(*row), flat, batch_size=2048).reshape(shape)
+    values = lax.map(lambda row: _scalar(*row), flat, batch_size=_BATCH).reshape(shape)
     return values + jnp.where((alpha > 0) & (alpha <= 2), 0, jnp.nan)
 
 
@@ -80,11 +83,13 @@ def _inverse_transform(z: Array, alpha: Array, beta: Array) -> Array:
     exists = (angles > -np.pi) & (angles <= np.pi)
     log_radius = jnp.minimum(jnp.log(abs(z)) / alpha, 0.9 * np.log(jnp.finfo(z.dtype).max))
     # The parabola s = (w + iu)^2 passes a pole at the distance between w and Re sqrt(pole).
-    reach = lax.stop_gradient(jnp.where(exists, jnp.exp(log_radius / 2) * jnp.cos(angles / 2), 0))
-    widths = jnp.sqrt(jnp.maximum(lax.stop_gradient(beta - alpha), 2.25)) + _WIDTHS
-    clearance = jnp.minimum(jnp.min(abs(widths[:, None] - reach), axis=1), 0.5)
+    pole_widths = lax.stop_gradient(
+        jnp.where(exists, jnp.exp(log_radius / 2) * jnp.cos(angles / 2), 0)
+    )
+    widths = jnp.sqrt(jnp.maximum(lax.stop_gradient(beta - alpha), _LEAST_WIDTH**2)) + _WIDTHS
+    clearance = jnp.minimum(jnp.min(abs(widths[:, None] - pole_widths), axis=1), 0.5)
     width = widths[jnp.argmax(clearance)]
-    residues = _residues(log_radius, angles, reach > width, alpha, beta)
+    residues = _residues(log_radius, angles, pole_widths > width, alpha, beta)
     integral = _contour(z, alpha, beta, width)
     # With no branch cut the integral is the residue at z or zero, either of which may be far
     # below its rounding error. The difference is zero, but keeps the other two derivatives.
@@ -92,7 +97,7 @@ def _inverse_transform(z: Array, alpha: Array, beta: Array) -> Array:
     difference = integral - _contour(z, fixed_alpha, fixed_beta, width)
     difference -= lax.stop_gradient(difference)  # the two may be rounded differently
     uncut = (alpha == 1) & (beta <= 1) & (beta % 1 == 0)
-    inside = uncut & jnp.all(reach <= width)
+    inside = uncut & jnp.all(pole_widths <= width)
     pole = jnp.where(inside, z, 1)
     residue = jnp.where(inside, jnp.exp(pole + (1 - fixed_beta) * jnp.log(pole)), 0)
     return jnp.where(uncut, residue + difference, integral) + residues

@@ -1,8 +1,8 @@
 """The paper's linear stability analysis, for D^alpha y = lam y + f with f = kappa lam y.
 
-With z = lam h^alpha, the scheme has a solution xi^-k wherever memory(xi) = z weights(xi). It is
-stable if no such xi lies inside the unit circle. The boundary of the region is therefore part of
-the curve that z traces as xi goes round that circle.
+With z = lam h^alpha, the scheme has a solution xi^-k wherever history(xi) = z weights(xi), for
+the generating functions of its two sides. It is stable if no such xi lies inside the unit circle.
+The boundary of the region is therefore part of the curve that z traces as xi goes round it.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jfde.tracing.transforms import is_traced
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LONGEST_LAG = 2**40
+_LONGEST_LAG = 2**40  # steps of memory: beyond the reciprocal of the least angle below
 _COPIES = 16  # of a column that its inversion by FFT holds, roughly
 
 

@@ -1,4 +1,8 @@
-"""Linear laws, written as formulas in the Laplace variable `s`."""
+"""Linear laws, written as formulas in the Laplace variable `s`.
+
+Arithmetic on a `TransferFunction` keeps it expanded, as one ratio of two sums of powers of s. In
+that form its poles and its growth can be found, which its responses in time need.
+"""
 
 import functools
 from typing import Any
@@ -8,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.analysis.laplace import Ratio
+from jfde.analysis.laplace import Drive, Ratio, step_response
 from jfde.analysis.powers import Powers, library
-from jfde.analysis.response import Drive, step_response
 from jfde.equations.events import Signal
 from jfde.support import inputs
 from jfde.support.machine import MAX_BYTES, check_memory, check_precision
 from jfde.tracing.transforms import is_traced, standard_arithmetic
 
-_BYTES_PER_TIME, _BYTES_PER_SAMPLE = 2**12, 2**15
+# A few complex arrays over the nodes of a contour; that for a sampled input spans many decades.
+_BYTES_PER_TIME, BYTES_PER_SAMPLE = 2**12, 2**15
 _ONE = Powers(np.ones(1), np.zeros(1))
 
 
@@ -61,7 +65,7 @@ class TransferFunction(eqx.Module):
             or jnp.iscomplexobj(signal.values)
         ):
             raise TypeError("signal must be a jfde.Signal with one real value per time.")
-        ts = self._checked_times(ts, _BYTES_PER_SAMPLE, len(signal.ts))
+        ts = self._checked_times(ts, BYTES_PER_SAMPLE, len(signal.ts))
         signal.check_covers("ts", ts)
         drive = Drive(signal.ts, signal.values, signal.hold, ts.ravel())
         return jnp.asarray(drive.response(self.ratio).reshape(ts.shape))

@@ -1,4 +1,4 @@
-"""The `jfde` command."""
+"""The `jfde` command: flags in, and text, JSON or a figure out."""
 
 from jfde.cli.main import main
 

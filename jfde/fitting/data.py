@@ -1,14 +1,21 @@
-"""Measurements as they come, turned into a table with weights."""
+"""The measurements of a fit, from the form in which the user gives them to a vector.
+
+Each experiment's arrays, dicts or frames become `Data`, a table with weights. All tables together
+become `Observations`, one real vector in the order of the residuals.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from jfde.equations.state import Layout, as_table, entry_names
-from jfde.fitting.readings import Readings
 from jfde.support import foreign, inputs
+
+EXACT = 1e-7  # of the data: a fit's default rtol, so smaller residuals are the solver's own
+
+NoiseKind = Literal["additive", "proportional", "sigma"]
 
 
 class Data(NamedTuple):
@@ -19,46 +26,39 @@ class Data(NamedTuple):
     weights: Any  # of complex values: the real part's and the imaginary part's, as one number
 
 
-def flat_parts(data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their weights in the order of the residuals: real parts, then imaginary."""
-    values, weights = (
-        np.ravel([x.real, x.imag] if np.iscomplexobj(data.values) else x) for x in data[1:]
-    )
-    return values, weights
-
-
-def readings_of(tables: list[Data], has_sigma: bool) -> Readings:
-    """Each column of each experiment is a quantity with a noise of its own."""
-    series, quantities, partners, start = [], [], [], 0
-    values, weights = map(np.concatenate, zip(*map(flat_parts, tables), strict=True))
-    for data in tables:
-        shape = (1 + np.iscomplexobj(data.values), *data.values.shape)
-        places = start + np.arange(np.prod(shape)).reshape(shape)
-        for column in places[:, np.argsort(data.ts, kind="stable")].T.swapaxes(1, 2):
-            if len(present := column[:, weights[column[0]] > 0].ravel()):
-                series += np.split(present, len(column))
-                quantities.append(present)
-        partners.append(places[::-1].ravel())
-        start += places.size
-    with np.errstate(divide="ignore"):
-        deviations = 1 / weights.astype(float)
-    expected = "sigma" if has_sigma else "floor"
-    return Readings(
-        values.astype(float), deviations, series, quantities, np.concatenate(partners), expected
-    )
-
-
 class Measurements(NamedTuple):
     """The data of one experiment, and the form in which the user gave them."""
 
     data: Data
     layout: Layout  # of one row
     names: list[str]  # of the columns
-    reordered: bool  # whether that is not the order in which they were written
+    reordered: bool  # whether sorting a dict's keys changed the order of the columns
 
     def shaped(self, table: Any) -> Any:
         """A table with a row per time, in the structure of the measurements."""
         return self.layout.unravel(table)
+
+
+class Observations(NamedTuple):
+    """All the measured numbers as one real vector. Index arrays leave out the missing ones."""
+
+    values: np.ndarray
+    deviations: np.ndarray  # that a plain fit assumes, up to a factor; infinite if missing
+    series: list[np.ndarray]  # runs of neighbours in time or frequency
+    quantities: list[np.ndarray]  # that share a variance model
+    partners: np.ndarray  # the other part of a complex number, or else the observation itself
+    expected: NoiseKind  # the noise for which `deviations` is right
+
+    def model_sizes(self, residuals: np.ndarray) -> np.ndarray:
+        """The modulus of the model at each observation, from the model less the data."""
+        model = self.values + residuals
+        is_real = self.partners == np.arange(len(model))
+        return np.hypot(model, np.where(is_real, 0, model[self.partners]))
+
+    def are_exact(self, residuals: np.ndarray, level: float = EXACT) -> bool:
+        """Whether the residuals are too small, relative to the data, to be noise."""
+        allowed = np.linalg.norm(level * self.values / self.deviations)
+        return bool(np.linalg.norm(residuals / self.deviations) <= allowed)
 
 
 def prepare_measurements(ts: Any, ys: Any, sigma: Any) -> Measurements:
@@ -135,3 +135,32 @@ def _weights(deviations: np.ndarray, present: np.ndarray, is_complex: bool) -> n
         raise ValueError("sigma must be positive and finite wherever ys has a value.")
     real, imaginary = 1 / np.where(present, parts, np.inf)
     return real + 1j * imaginary if is_complex else real
+
+
+def flat_parts(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their weights in the order of the residuals: real parts, then imaginary."""
+    values, weights = (
+        np.ravel([x.real, x.imag] if np.iscomplexobj(data.values) else x) for x in data[1:]
+    )
+    return values, weights
+
+
+def observations_of(tables: list[Data], has_sigma: bool) -> Observations:
+    """Each column of each experiment is a quantity with a noise of its own."""
+    series, quantities, partners, start = [], [], [], 0
+    values, weights = map(np.concatenate, zip(*map(flat_parts, tables), strict=True))
+    for data in tables:
+        shape = (1 + np.iscomplexobj(data.values), *data.values.shape)
+        places = start + np.arange(np.prod(shape)).reshape(shape)
+        for column in places[:, np.argsort(data.ts, kind="stable")].T.swapaxes(1, 2):
+            if len(present := column[:, weights[column[0]] > 0].ravel()):
+                series += np.split(present, len(column))
+                quantities.append(present)
+        partners.append(places[::-1].ravel())
+        start += places.size
+    with np.errstate(divide="ignore"):
+        deviations = 1 / weights.astype(float)
+    expected: NoiseKind = "sigma" if has_sigma else "additive"
+    return Observations(
+        values.astype(float), deviations, series, quantities, np.concatenate(partners), expected
+    )

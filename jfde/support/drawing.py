@@ -1,4 +1,7 @@
-"""The package's figures, from plain arrays. Matplotlib is imported only when one is drawn."""
+"""The package's figures, drawn from plain arrays.
+
+Matplotlib is optional, and is imported only when a figure is drawn.
+"""
 
 import itertools
 import os
@@ -13,7 +16,9 @@ if TYPE_CHECKING:
 
 Path = str | os.PathLike[str]
 
-_MOST_LABELS = 10
+_MOST_LABELS = 10  # Matplotlib's colours repeat after ten
+_WIDE_RANGE = 50  # a ratio of values at which a linear axis crowds the small ones into its corner
+_LINE_POINTS = 400  # for a line that looks smooth at the size of these figures
 
 
 def pyplot() -> Any:
@@ -58,20 +63,22 @@ class Labels(NamedTuple):
     title: str = ""
 
 
-def spans_decades(values: np.ndarray) -> bool:
+def _spans_decades(values: np.ndarray) -> bool:
     """Whether values need a logarithmic axis: they cover decades, and are not evenly spaced."""
     positive = values[values > 0]
-    if len(positive) < 2 or values.min() < 0 or positive.max() < 50 * positive.min():
+    if len(positive) < 2 or values.min() < 0 or positive.max() < _WIDE_RANGE * positive.min():
         return False
     return bool(np.median(positive) < 0.3 * positive.max() or len(positive) == len(values))
 
 
 def fine_grid(xs: np.ndarray, logarithmic: bool = True) -> np.ndarray:
     """Where to draw a smooth line through points at `xs`."""
-    even = np.linspace(xs.min(), xs.max(), 400)
-    if not (logarithmic and spans_decades(xs)):
+    even = np.linspace(xs.min(), xs.max(), _LINE_POINTS)
+    if not (logarithmic and _spans_decades(xs)):
         return even
-    return np.sort(np.r_[np.geomspace(xs[xs > 0].min(), xs.max(), 300), even[3::4]])
+    return np.sort(
+        np.r_[np.geomspace(xs[xs > 0].min(), xs.max(), 3 * _LINE_POINTS // 4), even[3::4]]
+    )
 
 
 def comparison(curves: Sequence[Curve], labels: Labels, path: Path | None) -> "Figure":
@@ -90,7 +97,7 @@ def comparison(curves: Sequence[Curve], labels: Labels, path: Path | None) -> "F
         text.set_parse_math(False)
     bottom.axhline(0, color="black", linewidth=0.6)
     xs, ys = (np.concatenate([curve.points[i] for curve in curves]) for i in (0, 1))
-    if spans_decades(xs):
+    if _spans_decades(xs):
         top.set_xscale("log", nonpositive="mask")
     if np.mean(ys > 0) > 0.9 and np.nanmax(ys) > 10 * np.quantile(ys[ys > 0], 0.02):
         top.set_yscale("log", nonpositive="mask")

@@ -1,4 +1,7 @@
-"""Arrays and tables from pandas, NumPy and SciPy, known by their attributes."""
+"""Arrays, tables and sparse matrices from pandas, NumPy and SciPy.
+
+They are recognised by their attributes, so that jfde need not import the packages that make them.
+"""
 
 import datetime
 from typing import Any
@@ -8,7 +11,7 @@ import numpy as np
 
 from jfde.tracing.transforms import eagerly, is_traced
 
-LARGEST_SPARSE = 2048  # rows of a matrix that is made dense
+LARGEST_SPARSE = 2048  # rows of a matrix that is made dense, which then takes 32 MB
 
 
 def is_frame(value: Any) -> bool:

@@ -12,8 +12,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jfde.cli.arguments import parser
-from jfde.cli.measured.reading import read_record
+from jfde.files.formats import FORMATS, number_cell
+from jfde.files.options import ReadOptions
+from jfde.files.record import read_record
 
 TS = [0.01, 0.5, 2.0, 30.0, 1200.5, 4000.0]
 YS = [2500.25, 1800.0, 950.5, 40.0, -3.125, -0.5]
@@ -31,8 +32,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        flags = [f"--{name}={value}" for name, value in options.items()]
-        record = read_record(path, parser().parse_args(["fit", "", "--max-megabytes=1", *flags]))
+        record = read_record(path, ReadOptions(max_megabytes=1, **options))
         labels = {role: record.columns[role] for role in ("time", "value")}
         return SimpleNamespace(ts=record.xs, ys=record.ys[:, 0], dropped=record.dropped, **labels)
 
@@ -170,3 +170,15 @@ def test_work_and_memory_follow_the_size_of_the_file(read, content):
 def test_a_spoilt_first_row_is_counted_as_dropped(read):
     record = read("t,y\nabout 0.001,2600\n" + rows("{t},{y}\n"))
     assert record.ts.tolist() == TS and sum(record.dropped.values()) == 1
+
+
+def test_a_new_format_is_one_function_and_one_entry(read, monkeypatch):
+    def read_doubles(path, data, options):
+        pairs = np.frombuffer(data, offset=8).reshape(-1, 2)
+        return dict(enumerate([["time", "y"], *([*map(number_cell, p)] for p in pairs)], start=1))
+
+    monkeypatch.setitem(FORMATS, b"DOUBLES:", read_doubles)
+    content = b"DOUBLES:" + np.array(PAIRS).tobytes()
+    record = read(content)
+    np.testing.assert_array_equal([record.ts, record.ys], [TS, YS])
+    assert record.time == "1 (time)" and read(content, lines="3-").ts.tolist() == TS[1:]

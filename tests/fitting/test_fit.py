@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import problems
@@ -63,8 +64,12 @@ def test_data_as_it_comes(tmp_path, capfd):
     assert "alpha = 0.6" in str(result) and "100%" in capfd.readouterr().err
     later = np.linspace(0, 100, 400)
     assert problems.error(result.predict(later), relaxed(later, 0.6, -1.5)) < 1e-4
-    result.plot(tmp_path / "fit.png")
-    assert (tmp_path / "fit.png").stat().st_size > 5000
+    top, bottom = result.plot(tmp_path / "fit.png").axes
+    (points, line), used = top.lines, np.isfinite(ts + ys)
+    np.testing.assert_array_equal(points.get_data(), [ts[used], ys[used]])
+    assert problems.error(line.get_ydata(), relaxed(line.get_xdata(), 0.6, -1.5)) < 1e-4
+    np.testing.assert_allclose(bottom.lines[0].get_ydata(), (result.residuals / sigma)[used])
+    assert plt.imread(tmp_path / "fit.png").std() > 0
 
 
 @pytest.mark.parametrize("bounds", [{"alpha": (0.1, 0.55)}, (None, {"alpha": 0.55, "lam": 0})])
@@ -168,7 +173,7 @@ def wave(p):
 
 @pytest.mark.slow
 def test_refines_until_the_estimates_stay_and_says_when_it_may_not(capfd, monkeypatch):
-    monkeypatch.setattr("jfde.fitting.estimation._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jfde.fitting.objective._QUIET_SECONDS", 0)
     ts, start = np.linspace(0.25, 10, 40), {"rate": -0.11, "frequency": 6.01}
     data = (ts, np.exp((-0.1 + 6j) * ts))
     result = jfde.fit(wave, start, *data, sigma=1e-4)

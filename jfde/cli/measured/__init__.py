@@ -1,1 +1,0 @@
-"""Fitting laws to measured files: relaxation, creep, oscillation and impedance."""

@@ -1,1 +1,0 @@
-"""Reading measurements from the files that instruments and spreadsheets write."""
