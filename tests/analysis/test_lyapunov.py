@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.special import lambertw
@@ -22,8 +23,11 @@ def test_growth_keeps_its_memory_and_decay_is_a_power(tmp_path):
     assert found.exponents[0] == pytest.approx(2.37841423001, rel=1e-5)
     assert -0.05 < found.exponents[1] < 0 and found.stderr[0] < 1e-5
     assert found.history.shape == (len(found.ts), 2) and found.ts[-1] == 60
-    found.plot(tmp_path / "course.png")
-    assert (tmp_path / "course.png").stat().st_size
+    (axes,) = found.plot(tmp_path / "course.png").axes
+    drawn = [line.get_data() for line in axes.lines]
+    np.testing.assert_array_equal(drawn, [(found.ts, course) for course in found.history.T])
+    assert axes.get_legend().texts[0].get_text().startswith("2.38 ")
+    assert plt.imread(tmp_path / "course.png").std() > 0
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Stability regions against published limits and direct simulation."""
 
 import direct
+import matplotlib.pyplot as plt
 import numpy as np
 import problems
 import pytest
@@ -62,4 +63,9 @@ def test_contraction_factor():
 
 def test_plot(tmp_path):
     figure = plot([0.5], 0.5, path=tmp_path / "regions.png")
-    assert len(figure.axes) == 1 and (tmp_path / "regions.png").stat().st_size > 5000
+    (axes,) = figure.axes
+    locus, (shaded,) = boundary(0.5, 0.5), axes.collections[0].get_paths()
+    np.testing.assert_array_equal(axes.lines[0].get_data(), [locus.real, locus.imag])
+    # On the negative axis the region ends at the published limit of -1.189.
+    assert shaded.contains_point((-1.1, 0)) and not shaded.contains_point((-1.3, 0))
+    assert "0.5" in axes.get_title() and plt.imread(tmp_path / "regions.png").std() > 0

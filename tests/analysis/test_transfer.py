@@ -109,3 +109,12 @@ def test_an_impulse_is_left_out_of_the_earliest_times_too():
     assert error((s**2 / (s + 3)).step(early), -3 * np.exp(-3 * early)) < 1e-12
     values, slopes = jax.jvp(lambda a: (2 + s**a).step(np.r_[early, 4]), (1.0,), (1.0,))
     assert error(values, 2) < 1e-12 and slopes[-1] == pytest.approx(-1 / 4)
+
+
+def test_each_member_of_a_batch_gets_its_own_poles():
+    def response(stiffness, t):
+        return (1 / (s**2 + stiffness)).step(t)
+
+    stiffnesses, ts = np.array([1.0, 4, 9]), np.array([0.5, 7])
+    found = jax.jit(jax.vmap(jax.vmap(response, (None, 0)), (0, None)))(stiffnesses, ts)
+    assert error(found, (1 - np.cos(np.outer(stiffnesses**0.5, ts))) / stiffnesses[:, None]) < 1e-7

@@ -4,11 +4,13 @@ import json
 import math
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import problems
 import pytest
 
 from jfde.cli import main
+from jfde.identification.laws import NETWORKS
 
 TS = np.geomspace(1e-3, 1e4, 50)
 
@@ -40,7 +42,12 @@ def test_creep_over_a_time_range(run, tmp_path):
     found = {name: float(x) for name, x in re.findall(r"(\w+) += (\S+) \+-", out)}
     assert status == 0 and found == pytest.approx({"alpha": 0.3, "G": 2e4, "eta": 5e6}, rel=1e-4)
     assert "47 used, 3 dropped" in out and "column 2 (value)" in out
-    assert (tmp_path / "fit.png").stat().st_size > 5000
+    (points, line), differences = plt.gcf().axes[0].lines, plt.gcf().axes[1].lines[0]
+    np.testing.assert_allclose(points.get_data(), [TS[:47], ys[:47]], 1e-12)
+    ts, drawn = line.get_data()
+    np.testing.assert_allclose(drawn, ts / 5e6 + ts**0.3 / (2e4 * math.gamma(1.3)), 1e-4)
+    assert ts[[0, -1]] == pytest.approx(TS[[0, 46]]) and max(abs(differences.get_ydata())) < 1e-4
+    assert plt.imread(tmp_path / "fit.png").std() > 0
 
 
 @pytest.mark.parametrize(
@@ -61,7 +68,18 @@ def test_demo(capsys, tmp_path):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     out = capsys.readouterr().out
     assert float(re.search(r"max error +(\S+)", out)[1]) < 1e-7 and "compile time" in out
-    assert (tmp_path / "demo.png").stat().st_size > 5000
+    top, bottom = plt.gcf().axes
+    assert len(top.lines) == 2 and 0 < max(abs(bottom.lines[0].get_ydata())) < 1e-7
+    for ts, ys in (line.get_data() for line in top.lines):
+        assert (ts[0], ts[-1]) == (0, 2) and max(abs(ys - (1 + 2 * ts**0.6 - ts**2))) < 1e-7
+    assert plt.imread(tmp_path / "demo.png").std() > 0
+
+
+def test_the_help_names_every_mechanical_law(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert ", ".join(NETWORKS) in capsys.readouterr().out
 
 
 RELAXING = 1 + 3 * problems.relaxed(TS / 30, 0.4, -1.0)
@@ -109,10 +127,11 @@ import contextlib, sys
 from jfde.cli import main
 with contextlib.suppress(SystemExit):
     main(["fit", "--help"])
-assert "jax" not in sys.modules
+assert not {"jax", "numpy"} & set(sys.modules)
 import jax
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: sys.exit(event))
-assert main(["fit", sys.argv[1]]) == 0 and "matplotlib" not in sys.modules
+assert main(["fit", sys.argv[1]]) == 0
+assert not {"matplotlib", "optax", "jfde.solving"} & set(sys.modules)
 """
     problems.run_python(
         code, str(tmp_path / "data.csv"), XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path)
