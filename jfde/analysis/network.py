@@ -28,7 +28,7 @@ Params = Mapping[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class PowerLaw:
+class PowerTerm:
     """The law factor (size s^order)^sign, whose form lets a fit change its unit of time."""
 
     sign: int
@@ -53,7 +53,7 @@ class ElementKind:
     @functools.cached_property
     def suffixes(self) -> list[str]:
         """The names of the parameters after the size."""
-        if isinstance(self.law, PowerLaw):
+        if isinstance(self.law, PowerTerm):
             return ["alpha"] if self.law.order is None else []
         return list(inspect.signature(self.law).parameters)[2:]
 
@@ -65,14 +65,14 @@ class ElementKind:
 
 
 KINDS = {
-    "R": ElementKind(PowerLaw(1, 0)),
-    "C": ElementKind(PowerLaw(-1, 1)),
-    "L": ElementKind(PowerLaw(1, 1)),
-    "CPE": ElementKind(PowerLaw(-1, None)),
-    "W": ElementKind(PowerLaw(1, -0.5, math.sqrt(2))),
-    "spring": ElementKind(PowerLaw(1, 0), is_electric=False),
-    "dashpot": ElementKind(PowerLaw(1, 1), is_electric=False),
-    "springpot": ElementKind(PowerLaw(1, None), is_electric=False),
+    "R": ElementKind(PowerTerm(1, 0)),
+    "C": ElementKind(PowerTerm(-1, 1)),
+    "L": ElementKind(PowerTerm(1, 1)),
+    "CPE": ElementKind(PowerTerm(-1, None)),
+    "W": ElementKind(PowerTerm(1, -0.5, math.sqrt(2))),
+    "spring": ElementKind(PowerTerm(1, 0), is_electric=False),
+    "dashpot": ElementKind(PowerTerm(1, 1), is_electric=False),
+    "springpot": ElementKind(PowerTerm(1, None), is_electric=False),
 }
 
 
@@ -94,11 +94,11 @@ class Element:
 
     @property
     def is_power_law(self) -> bool:
-        return isinstance(self.kind.law, PowerLaw)
+        return isinstance(self.kind.law, PowerTerm)
 
     def order(self, params: Params) -> Any:
         """The order of an element that is a power law."""
-        assert isinstance(self.kind.law, PowerLaw)
+        assert isinstance(self.kind.law, PowerTerm)
         return params[self.names[-1]] if self.kind.law.order is None else self.kind.law.order
 
     def at(self, params: Params, s: Any) -> Any:

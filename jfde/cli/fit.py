@@ -5,7 +5,6 @@ The report is a dict, which is printed as JSON or as text. A figure may follow.
 
 import argparse
 import collections
-import dataclasses
 import json
 import math
 from collections.abc import Iterator
@@ -22,6 +21,8 @@ from jfde.identification.calibration import Calibration, identify
 from jfde.identification.laws import is_circuit
 from jfde.support import drawing
 
+_RESIDUAL_LABELS = {"relative": "Relative residual", "absolute": "Residual"}
+
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.plot and Path(arguments.plot).resolve() in map(Path.resolve, arguments.files):
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read_options(arguments: argparse.Namespace) -> ReadOptions:
-    flags = {each.name: getattr(arguments, each.name) for each in dataclasses.fields(ReadOptions)}
+    flags = {name: getattr(arguments, name) for name in ReadOptions._fields}
     # This also points out a mistake in the model before any in the file.
     if is_circuit(arguments.model) and arguments.test is None:
         flags["test"] = "impedance"
@@ -139,9 +140,8 @@ def _ranking(rows: list[dict[str, Any]]) -> Iterator[str]:
         yield "Ranked by BIC, lowest first:"
     width = max([13, *(len(row["model"]) for row in rows)])
     for row in rows:
-        yield f"  {row['model']:<{width}}{row['bic']:10.1f}" + (
-            "" if row["success"] else "  (not reliable)"
-        )
+        doubt = "" if row["success"] else "  (not reliable)"
+        yield f"  {row['model']:<{width}}{row['bic']:10.1f}{doubt}"
 
 
 def _draw(records: list[Record], fit: Calibration, path: str) -> None:
@@ -155,12 +155,9 @@ def _draw(records: list[Record], fit: Calibration, path: str) -> None:
     pairs = zip(records, each, strict=False)
     curves = [c for record, own in pairs for c in _curves(record, fit, own, len(records) > 1)]
     x, ys = records[0].axes
-    below = {"relative": "Relative residual", "absolute": "Residual"}.get(
-        fit.weights, "Residual / sigma"
-    )
-    drawing.comparison(
-        curves, drawing.Labels(printable(x), printable(", ".join(ys)), below, note), path
-    )
+    below = _RESIDUAL_LABELS.get(fit.weights, "Residual / sigma")
+    labels = drawing.Labels(printable(x), printable(", ".join(ys)), below, note)
+    drawing.comparison(curves, labels, path)
 
 
 def _curves(
@@ -173,14 +170,12 @@ def _curves(
     for i, name in enumerate(record.axes[1]):
         parts = [record.path.name] * named + [name] * (len(record.axes[1]) > 1)
         label = printable(", ".join(parts) or record.path.name)
-        yield drawing.Curve(
-            label, (record.xs, record.ys[:, i]), (fine, lines[:, i]), differences[:, i]
-        )
+        points, line = (record.xs, record.ys[:, i]), (fine, lines[:, i])
+        yield drawing.Curve(label, points, line, differences[:, i])
 
 
 def _spectrum(record: Record, fit: Calibration) -> drawing.Curve:
-    fine = np.geomspace(record.xs.min(), record.xs.max(), 400)
+    fine = np.geomspace(record.xs.min(), record.xs.max(), drawing.LINE_POINTS)
     line = (fine / (2 * np.pi), fit.predict(record, fine) @ [1, 1j])
-    return drawing.Curve(
-        printable(record.path.name), (record.shown_xs, record.ys @ [1, 1j]), line, None
-    )
+    points = (record.shown_xs, record.ys @ [1, 1j])
+    return drawing.Curve(printable(record.path.name), points, line, None)

@@ -20,7 +20,7 @@ _UNSAFE = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction overrides, stray
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    arguments = parser().parse_args(argv)
+    arguments = _parser().parse_args(argv)
     import jax
 
     from jfde.support import drawing
@@ -60,7 +60,7 @@ class _CommandParser(argparse.ArgumentParser):
         self.exit(2)
 
 
-def parser() -> argparse.ArgumentParser:
+def _parser() -> argparse.ArgumentParser:
     parser = _CommandParser(
         prog="jfde", description="Solve and fit fractional differential equations."
     )
@@ -113,6 +113,6 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=["point", "comma"], help="the decimal mark, if the file is unclear")
     add("--sheet", metavar="SHEET", help="of a workbook, by name or by number from 1")
     add("--lines", metavar="FIRST-LAST", help="read only these lines of the file")
-    limit = ReadOptions.max_megabytes
+    limit = ReadOptions().max_megabytes
     add("--max-megabytes", type=float, default=limit, metavar="N", help="default: %(default)s")
     add("--json", action="store_true", help="print only JSON")

@@ -3,15 +3,14 @@
 This module imports nothing slow, since the command needs it to print its help.
 """
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 TESTS = ("relaxation", "creep", "oscillation", "impedance")
 FORMS = ("real-imag", "real-minus-imag", "modulus-phase", "modulus-minus-phase")
 
 
-@dataclasses.dataclass(frozen=True)
-class ReadOptions:
+class ReadOptions(NamedTuple):
     """Each field is a flag of `jfde fit`, by which messages name it. None leaves it to the file.
 
     A column is given by its name, a part of its name, or its number from 1. Several columns have

@@ -36,6 +36,8 @@ Reader = Callable[[Equation], TracedProblem]
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
+    """One set of measurements, with the part of the model that should explain it."""
+
     measured: Measurements
     t0: np.ndarray
     equation: TracedProblem | None  # its shapes alone; None for a formula

@@ -39,7 +39,7 @@ _SMOOTH = 0.5  # from here on, they are taken for a curve that the model misses
 TREND = 0.7  # from here on, the user is told so
 _NOTABLE = 0.3  # this widens standard errors by a third
 _SIGNIFICANT = 4  # standard errors of a correlation, which are 1 / sqrt(count)
-MOST_CORRELATION = 0.98  # at 1, a series would hold no information
+_MOST_CORRELATION = 0.98  # at 1, a series would hold no information
 
 _NEARLY_EXACT = 1e-4  # of the data; such residuals may be a fixed-step error, and earn no warning
 _UNEQUAL = 4  # the ratio between the noise of two quantities that earns one
@@ -240,7 +240,7 @@ def _redundancy(
     """How many correlated residuals say as much about a variance as one independent residual."""
     scaled = np.zeros(len(residuals))
     scaled[own] = np.where(found.outlying, 0, residuals[own] / found.deviations)
-    square = min(autocorrelation(observations, scaled), MOST_CORRELATION) ** 2
+    square = min(autocorrelation(observations, scaled), _MOST_CORRELATION) ** 2
     return (1 + square) / (1 - square)
 
 

@@ -18,7 +18,7 @@ Path = str | os.PathLike[str]
 
 _MOST_LABELS = 10  # Matplotlib's colours repeat after ten
 _WIDE_RANGE = 50  # a ratio of values at which a linear axis crowds the small ones into its corner
-_LINE_POINTS = 400  # for a line that looks smooth at the size of these figures
+LINE_POINTS = 400  # for a line that looks smooth at the size of these figures
 
 
 def pyplot() -> Any:
@@ -73,11 +73,11 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 def fine_grid(xs: np.ndarray, logarithmic: bool = True) -> np.ndarray:
     """Where to draw a smooth line through points at `xs`."""
-    even = np.linspace(xs.min(), xs.max(), _LINE_POINTS)
+    even = np.linspace(xs.min(), xs.max(), LINE_POINTS)
     if not (logarithmic and _spans_decades(xs)):
         return even
     return np.sort(
-        np.r_[np.geomspace(xs[xs > 0].min(), xs.max(), 3 * _LINE_POINTS // 4), even[3::4]]
+        np.r_[np.geomspace(xs[xs > 0].min(), xs.max(), 3 * LINE_POINTS // 4), even[3::4]]
     )
 
 
