@@ -122,7 +122,8 @@ _MESSAGES = {
     ),
     Status.TOO_MANY_STEPS: (
         "The solve stopped at t = {t}, as it needs more than max_steps steps. Raise max_steps, "
-        "loosen rtol or atol, or use a smaller t1. If f switches on y, use an Event."
+        "loosen rtol or atol, or use a smaller t1. If f switches on y, the solution may be sliding "
+        "along that switch: make it smooth, or use an Event."
     ),
     Status.MISSED_PULSE: (
         "f has a pulse at t = {t} that falls between two steps. Declare its start and end with "
@@ -180,12 +181,13 @@ _MESSAGES = {
 # Where the adaptive method has itself failed, more steps are no remedy, and nor is that method.
 _ADAPTIVE_MESSAGES = _MESSAGES | {
     Status.BLOW_UP: (
-        "The solution blows up near t = {t}, or outgrows the floating-point range. "
+        "The solution blows up near t = {t}, in value or in slope, or outgrows the floating-point "
+        "range. "
         "End the solve earlier with a smaller t1."
     ),
     Status.NEWTON_FAILED: (
-        "No step from t = {t} converges, however short. The solution may cease to exist there, or "
-        "slide along a discontinuity of f in y. Use a smaller t1, or make f smooth."
+        "No step from t = {t} converges, however short. The solution may cease to exist there, as "
+        "at a pole of f, or slide along a discontinuity of f in y. Use a smaller t1, or make f smooth."
     ),
     Status.UNRESOLVED: (
         "From t = {t} the solution keeps changing faster than the shortest step can follow. That "

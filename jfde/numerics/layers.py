@@ -78,6 +78,12 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     return jnp.any(is_sharp & (stands_out | stops))
 
 
+def without_seeds(correction: Array, is_absent: Array) -> Array:
+    """Pivoting mixes the rows of a linear solve, and its rounding must not seed an absent species."""
+    is_rounding = abs(correction) < 1024 * roundoff() * jnp.max(abs(correction))
+    return jnp.where(is_absent & is_rounding, 0, correction)
+
+
 def spectral_radius(operator: Map, guess: Array) -> tuple[Array, Array]:
     """An estimate from three turns of the power method, and a better guess. Unlike a norm, it
     does not depend on the units of the components."""
@@ -100,6 +106,7 @@ class Layer(NamedTuple):
     u: Array
     alpha: Array
     scale: Array
+    bias: Array | float = 1.0  # on the order of the rough memory
 
     def rate(self, u: Array) -> Array:
         return self.solver.lam(u) + self.force(u)
@@ -169,9 +176,10 @@ def _stage(layer: Layer, old: Followed) -> Followed:
     """The state after one more try at a stride."""
     position = old.position + jnp.where(old.has_begun, old.stride, 0)
     paces = layer.alpha / jnp.max(layer.alpha)  # at which each theta moves with the position
-    elastic, shares = jnp.sinc(layer.alpha), _shares(layer.alpha)
+    order = jnp.minimum(layer.bias * layer.alpha, 1)
+    elastic, shares = jnp.sinc(order), _shares(order)
     per_step = -1 / jnp.expm1(-paces * old.stride)  # from a change to a speed
-    uptake = 1 / (1 + layer.alpha / (_RATES * paces * old.stride))
+    uptake = 1 / (1 + order / (_RATES * paces * old.stride))
     kept = (1 - uptake) * old.speeds
     shift = elastic + (1 - elastic) * per_step * jnp.sum(shares * uptake, axis=0)
     load = elastic * old.change + (1 - elastic) * jnp.sum(shares * kept, axis=0)
@@ -205,19 +213,22 @@ def _euler_step(layer: Layer, old: Followed, scale: Array, load: Array) -> tuple
     solve = layer.solver.inverse(of_start, scale)
 
     def correct(step: Array, _: None) -> tuple[Array, Array]:
-        correction = solve(scale * layer.rate(start + step) - times(mass, step + load))
+        residual = scale * layer.rate(start + step) - times(mass, step + load)
+        correction = without_seeds(solve(residual), (residual == 0) & (start + step == 0))
         return step + correction, abs(correction)
 
     step, sizes = lax.scan(correct, jnp.zeros_like(start), length=2)
     end = start + step
     of_end = jax.linearize(layer.force, end)[1]
 
+    present = (start != 0) | (end != 0)  # an absent species has no seed to grow from
+
     def measured(is_drift: Array, guess: Array) -> tuple[Array, Array]:
         def source(x: Array) -> Array:
             drift = jnp.nan_to_num(scale * (of_end(x) - of_start(x)), posinf=0, neginf=0)
             return jnp.where(is_drift, drift, times(mass, x))
 
-        return spectral_radius(lambda x: solve(source(x)), guess)
+        return spectral_radius(lambda x: present * solve(source(x)), present * guess)
 
     generic = irregular(start.shape) + 0 * start
     guesses = (np.array([False, True]), jnp.stack([old.mode + generic / 8, generic]))

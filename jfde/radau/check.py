@@ -205,6 +205,9 @@ def _gap(integrator: Integrator, fine: Checked, coarse: Checked) -> Gap:
     ]
     (new, old), times = lax.stop_gradient((fine.values, coarse.values)), dynamics.interval.ts
     counted = jnp.arange(len(times)) < jnp.minimum(fine.report.known, coarse.report.known)
+    # A wild value in one integration must not raise the allowance for rounding that would excuse it.
+    peak = jnp.minimum(new.magnitudes.peak, 2 * old.magnitudes.peak)
+    new = new._replace(magnitudes=new.magnitudes._replace(peak=peak))
     allowed = _allowed(integrator, new, counted)
     if has_events:
         counted &= ~_near_events(dynamics, new.event_times)
@@ -296,7 +299,7 @@ def _sizes(dynamics: Dynamics, ys: Array, counted: Array) -> Array:
 
 
 def _inherited(sizes: Array, seen: Magnitudes) -> Array:
-    return seen.noise * jnp.max(sizes, axis=1, keepdims=True)
+    return jnp.minimum(seen.noise, roundoff() ** 0.25) * jnp.max(sizes, axis=1, keepdims=True)
 
 
 def _time_tolerance(dynamics: Dynamics) -> Array:

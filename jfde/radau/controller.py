@@ -133,7 +133,7 @@ def next_span(integrator: Integrator, state: LoopState) -> Span:
 def step_tolerance(integrator: Integrator, state: LoopState, span: Span) -> StepTolerance:
     dynamics, own, seen = integrator.dynamics, state.controller, state.magnitudes
     u, h, elapsed = lax.stop_gradient((state.path.u, span.h, state.time - dynamics.interval.origin))
-    rtol, atol = (state.factor * part for part in dynamics.tolerance)
+    rtol, atol = (state.accuracy.factor * part for part in dynamics.tolerance)
     # Early errors fade, but all except the first keep some accuracy, lest an oscillation be damped
     # away before the first output.
     weight = jnp.minimum((own.t_local + h) / own.lookahead, 1) ** own.fading
@@ -145,14 +145,24 @@ def step_tolerance(integrator: Integrator, state: LoopState, span: Span) -> Step
         relaxed = jnp.clip(LOOSEST / dynamics.tolerance.rtol, _RELAXATION_FOR_EVALUATE, most)
         relaxation = jnp.where(span.is_first, 1, relaxed)
     own_parts = (elapsed, seen.floor(elapsed + h), own.lookahead, weight, relaxation)
-    tolerance = StepTolerance(dynamics.state_map, state.factor, rtol, atol, u, seen, *own_parts)
+    tolerance = StepTolerance(
+        dynamics.state_map, state.accuracy.factor, rtol, atol, u, seen, *own_parts
+    )
     return lax.stop_gradient(tolerance)
 
 
 def newton_hints(state: LoopState, span: Span) -> Hints:
     own, is_wanted = state.controller, state.is_running & ~span.is_empty
     persists = span.is_first | (own.rejections > 1)
-    return Hints(own.guess, state.factored, own.noise, is_wanted, persists, own.is_leaping)
+    return Hints(
+        own.guess,
+        state.factored,
+        own.noise,
+        is_wanted,
+        persists,
+        own.is_leaping,
+        state.accuracy.number,
+    )
 
 
 def next_controller(
@@ -172,7 +182,7 @@ def next_controller(
     lookahead = _lookahead(integrator, outcome.end, stats.written, stats.pending)
     restart_h = jnp.where(outcome.forced, span.h, first_h)
     restart_h = jnp.where(
-        outcome.leaps, lookahead * negligible_share(dynamics, state.factor), restart_h
+        outcome.leaps, lookahead * negligible_share(dynamics, state.accuracy.factor), restart_h
     )
 
     goes_on, length = outcome.accepted & ~outcome.restarts, outcome.cut.polynomial.length

@@ -124,6 +124,11 @@ class Roughness(eqx.Module):
     unread: Unread = eqx.field(static=True)  # whether f may jump in other ways, with t or with u
     levels: Levels | None  # where it may have a thin layer; None if it is linear in u
 
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether f is neither linear nor a polynomial in u, and so may have a thin layer."""
+        return self.levels is not None and not self.levels.is_polynomial
+
 
 class Dynamics(eqx.Module):
     """The equation, its interval and its tolerance."""

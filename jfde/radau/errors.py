@@ -23,6 +23,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre as series
 
 from jfde.linalg.matrices import irregular
+from jfde.numerics.quadrature import interpolation
 from jfde.radau.dynamics import StateMap
 from jfde.radau.stages import IterationMatrix, Stages
 from jfde.radau.tableau import Tableau, combine, radau_iia
@@ -30,6 +31,7 @@ from jfde.support.machine import roundoff
 
 SAFETY = 0.85  # the next step over the one that would just meet the tolerance
 _FIELD = 16  # entries of a leaf, from which they are taken to share their rounding errors
+_MOST_FALL = 64  # of an unknown over one step, up to which its error is measured against its end
 _PANELS, _LARGE_PANELS = 12, 3  # of the fine quadrature of f, in a small and in a large system
 _FOR_UNREAD_TIME = 8  # times as many, if t goes where its switches cannot be seen
 _PANEL_POINTS = 9  # Lobatto's, which are exact to degree 15, beyond the 12 of seven stages
@@ -120,9 +122,15 @@ class StepTolerance(NamedTuple):
     weight: Array  # of this step's error at that time
     relaxation: Array | float  # by which the estimate may exceed the tolerance
 
-    def allowed(self, increments: Array, share: Array | float = 1.0) -> Array:
-        """`share` of the tolerance, but no less than rounding leaves."""
-        sizes = jnp.maximum(sizes_over_step(self.state_map, self.start, increments), self.floor)
+    def allowed(self, increments: Array, share: Array | float = 1.0, by_end: bool = False) -> Array:
+        """`share` of the tolerance, but no less than rounding leaves. It is relative to the largest
+        value over the step, or else `by_end` to the last."""
+        sizes = sizes_over_step(self.state_map, self.start, increments)
+        if by_end:
+            sizes = jnp.maximum(
+                self.state_map.sizes(self.start + increments[-1]), sizes / _MOST_FALL
+            )
+        sizes = jnp.maximum(sizes, self.floor)
         rounding = rounding_level(self.state_map, sizes, self.magnitudes.peak)
         return share * (self.atol + self.rtol * sizes) + rounding
 
@@ -147,7 +155,7 @@ class Indicators(NamedTuple):
     @classmethod
     def of(cls, stages: Stages, increments: Array) -> "Indicators":
         dynamics, (context, arguments) = stages.dynamics, stages.middle(increments)
-        moments = _moments(stages, arguments) if dynamics.f.depends_on_time else None
+        moments = _moments(stages, increments) if dynamics.f.depends_on_time else None
         defect = _start_defect(stages, increments) if dynamics.roughness.unread.state else None
         if len(stages.start) == 1 and not dynamics.settings.differentiated:  # nothing can cancel
             return cls(stages.start, increments, moments, defect, None, None)
@@ -208,7 +216,11 @@ class LocalError(NamedTuple):
     def of(cls, trial: Trial, signs: Indicators) -> "LocalError":
         signs, tolerance = lax.stop_gradient(signs), trial.tolerance
         estimate, rounding = trial.estimate(signs), trial.rounding(signs)
-        allowed = tolerance.allowed(trial.increments) + (0 if rounding is None else rounding.total)
+        # A step that runs into a thin layer at zero has all its error at its end, where y is small.
+        allowed = tolerance.allowed(
+            trial.increments, by_end=trial.stages.dynamics.roughness.may_be_steep
+        )
+        allowed += 0 if rounding is None else rounding.total
         excess, weight = jnp.max(estimate / allowed), tolerance.weight
         return cls(weight * excess, excess > 1, weight * jnp.max(estimate), rounding)
 
@@ -217,14 +229,23 @@ def _finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-def _moments(stages: Stages, arguments: tuple[Array, ...]) -> Array:
-    """f is read for one y, so that only its dependence on t counts."""
-    dynamics = stages.dynamics
+def _moments(stages: Stages, increments: Array) -> Array:
+    """f is read for one y, so that only its dependence on t counts. But a steep f, such as a diode
+    on a moving voltage, is only tame along the solution."""
+    dynamics, arguments = stages.dynamics, stages.middle(increments)[1]
     panels = _PANELS if dynamics.solver.is_dense else _LARGE_PANELS
     panels *= _FOR_UNREAD_TIME if dynamics.roughness.unread.time else 1
     points, weights = _quadrature_defect(dynamics.tableau, panels)
     contexts = jax.vmap(stages.f.context)(lax.stop_gradient(stages.times(points)))
-    return combine(weights, jax.vmap(lambda context: stages.f.given(context, *arguments))(contexts))
+    u, axis = arguments[0], None
+    if dynamics.roughness.may_be_steep and dynamics.solver.is_dense:
+        u, axis = (
+            stages.start
+            + combine(interpolation(dynamics.tableau.knots, points)[:, 1:], increments),
+            0,
+        )
+    read = jax.vmap(lambda context, u: stages.f.given(context, u, *arguments[1:]), (0, axis))
+    return combine(weights, read(contexts, u))
 
 
 @functools.cache

@@ -189,7 +189,9 @@ def _longest_step(trial: Trial, is_rough: Array) -> Array:
     slowest = jnp.where(
         is_missed, -_FORGOTTEN / trial.tolerance.lookahead, 1 / stages.dynamics.interval.span
     )
-    x, y = _eigenvalues(jacobian.scaled(stages.memory.scale[-1]))
+    x, y = _eigenvalues(
+        jacobian.scaled(stages.memory.scale[-1] * stages.is_present(trial.increments))
+    )
     order = jnp.maximum(jnp.min(stages.memory.order[-1]), 1e-3)
     angles, log_sizes = (
         jnp.arctan2(abs(y), x) / order,
@@ -241,7 +243,8 @@ def _perturbed(own: Perturbation, trial: Trial, accuracy: Array) -> Array:
     ):  # solves are dear, so there is no last one to confirm the answer
         accuracy /= jnp.clip(2 * inverse.contraction.rate, accuracy / 2, 1)
     right = stages.memory.scale * rates(*known) - history_term
-    found = solve_linearised(inverse, accuracy, matvec, right, floor=floor)
+    present = stages.is_present(trial.increments)
+    found = present * solve_linearised(inverse, accuracy, matvec, present * right, floor=floor)
     is_usable = jnp.all(jnp.isfinite(found)) & (own.peak < jnp.finfo(found.dtype).max ** 0.3)
     return jnp.where(is_usable, found, 0)
 

@@ -47,6 +47,9 @@ _POLISHED = 1e-4
 _ROUGH = 0.01  # top coefficient over the change; a jump at the start of a step has 0.07 or more
 _LIGHT = 0.1  # the weight below which the error test would let a rough step pass
 _MOST_DRIFT = 0.5  # of the iteration matrix over a step, within which it has one root nearby
+# A layer is followed with a rough memory, which could end in the wrong one of two basins. So its
+# order is too low and too high by turns, and the global check sees if that changes the root.
+_BIASES = (0.7, 1.3)
 _CHECKED = np.array([0, 0.4])  # of the way; at the ends alone, a periodic f could look the same
 
 
@@ -59,6 +62,7 @@ class Hints(NamedTuple):
     is_wanted: Array  # False for an empty step, and for a member of a batch that has ended
     persists: Array  # whether shorter steps have been no remedy
     leaps: Array  # whether this step is to leap a layer
+    number: Array  # of the integration
 
 
 class Root(NamedTuple):
@@ -156,6 +160,9 @@ def _next_iterate(stages: Stages, allowed: Map, persists: Array, old: _Iteration
     dynamics, solver, x = stages.dynamics, stages.dynamics.solver, old.base + old.step
     residual = stages.residual(x)
     new, step = _correction(stages, old, x, residual)
+    if dynamics.roughness.levels is not None and len(stages.start) > 2:
+        is_absent = (stages.start == 0) & jnp.all((x == 0) & (residual == 0), axis=0)
+        step = layers.without_seeds(step, is_absent)
     size, is_finite = jnp.max(abs(step) / allowed(x + step)), jnp.all(jnp.isfinite(residual))
     rate = size / old.size
     to_come = size * jnp.where(old.iterations > 0, jnp.clip(2 * rate, _FASTEST, 1), 1)
@@ -230,8 +237,10 @@ def _own_root(stages: Stages, tolerance: StepTolerance, allowed: Map, hints: Hin
         hints.leaps & hints.is_wanted,
     )
 
+    bias = jnp.asarray(_BIASES)[hints.number % 2] if stages.dynamics.settings.check else 1.0
+
     def leap() -> tuple[Array, Array, Array]:
-        layer = layers.follow(_layer(stages, t), leaps)
+        layer = layers.follow(_layer(stages, t)._replace(bias=bias), leaps)
         ending = jnp.where(layer.has_begun & ~layer.is_complete, _ending(stages, layer), 0)
         return jnp.where(layer.is_complete, layer.change, 0), layer.has_begun, ending
 
@@ -301,10 +310,10 @@ def _strays(stages: Stages, root: Root, known: Array, t: Array, is_rough: Array)
 def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array) -> Array:
     """Whether the Jacobian changes much on the way, or a mode grows so fast that the step has
     turned it round. An infinite slope, as of a root at zero, tells nothing."""
-    scale = stages.pencil[1]
+    scale, present = stages.pencil[1], stages.is_present(us - stages.start)
 
     def slope(u: Array, x: Array) -> Array:
-        return scale * jax.jvp(rate, (u,), (x,))[1]
+        return scale * jax.jvp(rate, (u,), (x * present,))[1]
 
     def drift(share: Array) -> Array:
         u = us[0] + share * (us[-1] - us[0])

@@ -104,6 +104,12 @@ class Stages(eqx.Module):
         """Those of f after t, at each stage."""
         return self.start + increments, *(each(increments) for each in self.lagged)
 
+    def is_present(self, increments: Array) -> Array:
+        """False for an unknown that stays exactly zero, as an absent species does. However fast it
+        would grow from a seed, it has none; but its tangent has."""
+        is_absent = (self.start == 0) & jnp.all(increments == 0, axis=0)
+        return ~is_absent | self.dynamics.settings.differentiated
+
     @property
     def central(self) -> int:
         """The stage that stands for all, as in the Jacobian."""

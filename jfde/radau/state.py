@@ -133,7 +133,7 @@ class LoopState(NamedTuple):
     events: EventState
     guard: Any
     tangents: Magnitudes | None
-    factor: Array  # as in `Accuracy`
+    accuracy: Accuracy
     unit: Array  # of time, in the rates of the memory
 
     @property

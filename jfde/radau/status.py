@@ -105,7 +105,7 @@ def _loses_derivative(
     own = state.controller
     is_infinite = jnp.isinf(tried.tangents.error) & tried.root.converged & ~outcome.accepted
     # A leap over an ignition that is too sharp for any step would lose the shift of its time.
-    is_late = own.t_local > 1e-3 * negligible_share(dynamics, state.factor) * own.lookahead
+    is_late = own.t_local > 1e-3 * negligible_share(dynamics, state.accuracy.factor) * own.lookahead
     return (is_infinite & ((own.rejections > _MOST_LOST) | stuck)) | (outcome.leaps & is_late)
 
 

@@ -181,7 +181,7 @@ def initial_state(integrator: Integrator, accuracy: Accuracy) -> LoopState:
         events=fixed.events.init(interval.t0),
         guard=fixed.guard.init(dynamics),
         tangents=fixed.tangents.init(dynamics),
-        factor=accuracy.factor,
+        accuracy=accuracy,
         unit=unit_of_time(
             interval.longest_lag, dynamics.settings.scheme.exponentials, accuracy.number
         ),

@@ -36,6 +36,8 @@ from jfde.tracing.transforms import select, standard_arithmetic
 DIRECTIONS = "jfde_directions"
 _SHARE = 3.0  # of the tolerance, for a step; the global check tightens it where that is too much
 _DECAY = 1e-3  # of its mean size, below which a tangent is no longer followed in relative terms
+_SUDDEN = 4.0  # the change of f over one quarter of a step, over that in any other; a root has 2.4
+_AT_JUMP = 100.0  # the error that such a step is given, which about halves it
 
 
 class TangentError(NamedTuple):
@@ -97,7 +99,12 @@ class ControlledTangents(_ImplicitTangents):
         tolerated, least = allowed_in_tangents(dynamics, sizes, own, tolerance.magnitudes, elapsed)
         allowed = _SHARE * tolerance.factor * tolerated + least + rounding.total
         excess = worst(jnp.max(trial.estimate(signs) / allowed))
-        return TangentError(tolerance.weight * excess, rounding)
+        error = tolerance.weight * excess
+        if dynamics.roughness.may_be_steep:
+            # Steps shrink until they resolve it. If it is a true jump, the derivative is lost.
+            rejected = jnp.where(trial.stages.span.is_shortest, jnp.inf, _AT_JUMP)
+            error = jnp.maximum(error, jnp.where(_hides_jump(trial), rejected, 0))
+        return TangentError(error, rounding)
 
     def after(
         self,
@@ -148,6 +155,24 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     forward = functools.partial(solve_linearised, inverse, accuracy)
     backward = functools.partial(solve_linearised, inverse.transposed(), accuracy, tolerable=np.inf)
     return increments, lax.custom_linear_solve(matvec, -change, forward, backward)
+
+
+def _hides_jump(trial: Trial) -> Array:
+    """Whether f jumps with u inside a step, as x / |x| or a very steep tanh does.
+
+    No stage sees its slope, so the tangents would be smooth, and wrong by the jump over the speed.
+    The line is a little longer than the step, so that rounding does not look like a jump.
+    """
+    stages, change = trial.stages, trial.increments[-1]
+    context, (_, *lagged) = stages.middle(trial.increments)
+    beyond = roundoff() ** 0.7 * abs(stages.start) * jnp.sign(change)
+    line = stages.start - beyond + np.linspace(0, 1, 5)[:, None] * (change + 2 * beyond)
+    rates = jax.vmap(lambda u: stages.rate(context, u, *lagged))(line)
+    changes = abs(jnp.diff(rates, axis=0))
+    largest = jnp.max(changes, axis=0)
+    is_sudden = jnp.sum(_SUDDEN * changes >= largest, axis=0) == 1
+    least = relative_tolerance(stages.dynamics) * jnp.max(abs(rates), axis=0)
+    return jnp.any(is_sudden & (trial.tolerance.weight * largest > least)) & ~stages.span.is_first
 
 
 def _tangent_line(stages: Stages, past: Any) -> Array:
