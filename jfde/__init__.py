@@ -8,6 +8,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from jfde.public import *  # noqa: F403
 
+__version__ = "0.2.0"  # pyproject.toml reads it from here
 
 _loading = _threading.local()
 
