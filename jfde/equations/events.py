@@ -1,6 +1,8 @@
-"""A measured input.
+"""What interrupts a solution: sampled inputs, times at which f jumps, and events.
 
-Times at which f jumps, and events at which the state does.
+An event changes the state or ends the solve. It is timed if its times are given, and watched if it
+occurs where a function of the state rises through zero. A `Schedule` holds all of these for one
+solve, with their functions traced.
 """
 
 from collections.abc import Sequence
@@ -12,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.functions import Function, UserFunction, a_time, read, shaped, stored
+from jfde.equations.functions import Function, UserFunction, example_time, read, shaped, stored
 from jfde.equations.state import Layout
 from jfde.support import inputs
 from jfde.support.machine import roundoff
 from jfde.tracing.transforms import is_traced, standard_arithmetic
+
+_ROUNDING_SLACK = 4  # roundoffs by which a time computed as t0 + n h may miss the last sample
 
 
 class Signal(eqx.Module):
@@ -72,14 +76,14 @@ def checked_samples(ts: Any, values: Any, name: str) -> tuple[inputs.Numbers, in
 
 def covers(ts: Any, t: Any) -> Any:
     """Whether each `t` lies within `ts`, or misses by rounding."""
-    slack = 4 * roundoff() * (abs(ts[0]) + abs(ts[-1]))
+    slack = _ROUNDING_SLACK * roundoff() * (abs(ts[0]) + abs(ts[-1]))
     return (t >= ts[0] - slack) & (t <= ts[-1] + slack)
 
 
 @jax.jit
 @standard_arithmetic()
 def read_signal(signal: Signal, t: Array) -> Array:
-    """Jitted, so that a traced function shows by this name that it reads a signal."""
+    """The signal at `t`. It is jitted so that this name shows in any function that calls it."""
     ts, values = signal.ts, signal.values
     last = len(ts) - (1 if signal.hold else 2)
     i = jnp.clip(jnp.searchsorted(ts, t, side="right") - 1, 0, last)
@@ -129,18 +133,21 @@ def stored_events(events: Any) -> tuple[Event, ...]:
 
 
 class Trigger(NamedTuple):
-    """An event with its functions read."""
+    """An event with its functions traced."""
 
-    when: Any  # times, or a `Reading`
+    when: Any  # times, or a `UserFunction`
     then: UserFunction | None
 
 
 class Schedule(NamedTuple):
+    """The declared discontinuities of one solve."""
+
     jumps: tuple[Array, ...] = ()
     timed: tuple[Trigger, ...] = ()
     watched: tuple[Trigger, ...] = ()  # those with a condition
 
     def check_start(self, t0: Any) -> None:
+        """Refuse an event that is known to be due before the start."""
         for times, _ in self.timed:
             is_known = eqx.is_array(times) and not is_traced((times, t0))
             if is_known and np.any(np.asarray(times) < t0):
@@ -150,11 +157,13 @@ class Schedule(NamedTuple):
                 )
 
 
-def read_schedule(jumps: Any, events: Sequence[Event], args: Any, layout: Layout) -> Schedule:
+def trace_schedule(jumps: Any, events: Sequence[Event], args: Any, layout: Layout) -> Schedule:
+    """The sample times of any `Signal` in `args` count as jumps."""
     leaves = jax.tree.leaves(args, is_leaf=lambda leaf: isinstance(leaf, Signal))
     declared = [jumps, *(leaf.ts for leaf in leaves if isinstance(leaf, Signal))]
     triggers = [
-        Trigger(_read_when(e.when, args, layout), _read_then(e.then, args, layout)) for e in events
+        Trigger(_trace_when(e.when, args, layout), _trace_then(e.then, args, layout))
+        for e in events
     ]
     return Schedule(
         tuple(times for times in declared if times is not None and times.size),
@@ -163,32 +172,29 @@ def read_schedule(jumps: Any, events: Sequence[Event], args: Any, layout: Layout
     )
 
 
-def _read_when(when: Any, args: Any, layout: Layout) -> Any:
+def _trace_when(when: Any, args: Any, layout: Layout) -> Any:
     if not callable(when):
         return when
 
-    def level(t: Array, y: Any, args: Any) -> Array:
+    def condition(t: Array, y: Any, args: Any) -> Array:
         value = when(t, y, args)
-        if (
-            not eqx.is_array_like(value)
-            or jnp.size(value) != 1
-            or jnp.result_type(value).kind != "f"
-        ):
+        is_number = eqx.is_array_like(value) and jnp.size(value) == 1
+        if not is_number or jnp.result_type(value).kind != "f":
             raise TypeError(
                 "when must return one real number that rises through zero, such as y - 1.0, and "
                 f"not a comparison or several values: {value!r}. Use one Event for each condition."
             )
         return jnp.reshape(value, ())
 
-    return read("when", level, args, a_time(), layout.example())[0]
+    return read("when", condition, args, example_time(), layout.example())[0]
 
 
-def _read_then(then: Function | None, args: Any, layout: Layout) -> UserFunction | None:
+def _trace_then(then: Function | None, args: Any, layout: Layout) -> UserFunction | None:
     if then is None:
         return None
-    reading, values = read("then", shaped("then", then, layout), args, a_time(), layout.example())
-    if any(
-        real and v.dtype.kind == "c" for real, v in zip(layout.real_leaves, values, strict=True)
-    ):
+    traced, values = read(
+        "then", shaped("then", then, layout), args, example_time(), layout.example()
+    )
+    if layout.would_turn_complex(values):
         raise TypeError("then returned complex values for a real state. Make y0 complex.")
-    return reading
+    return traced

@@ -1,6 +1,8 @@
-"""The functions that users write: storing them, and reading them together with their `args`.
+"""The functions that users write: storing them, and tracing them together with their `args`.
 
-The user's f as a map between flat vectors.
+An equation stores a function as it was given. Every solve traces it anew, into a `UserFunction`, so
+that it sees the values which the function's globals and closures have at that moment. A `Field` is
+the right-hand side f, traced in this way, as a map between flat vectors.
 """
 
 import contextlib
@@ -63,41 +65,50 @@ class UserFunction(eqx.Module):
     """A user's function, with its `args`, as it acted at one moment."""
 
     traced: Traced
-    arrays: list[Any]
+    arrays: list[Any]  # those in `args`, which `traced` takes before its other arguments
 
     @property
     def uses_time(self) -> bool:
-        """Whether it reads its first argument."""
-        return self.traced.program.reads(len(self.arrays))
+        """Whether it uses its first argument."""
+        return self.traced.program.uses(len(self.arrays))
+
+    @property
+    def uses_state(self) -> bool:
+        """Whether it uses any argument after the first."""
+        program = self.traced.program
+        return any(map(program.uses, range(len(self.arrays) + 1, len(program.body.inputs))))
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._mended()[0](self.arrays, *arguments)
+        return self._with_rules()[0](self.arrays, *arguments)
 
     def check_differentiable(self) -> None:
-        if approximated := self._mended()[1]:
+        if approximated := self._with_rules()[1]:
             raise TypeError(
                 f"The equation passes y to {approximated[0]}, which has no derivative, so the "
                 "solve has none either. Give that call a rule with jax.custom_jvp."
             )
 
-    def _mended(self) -> tuple[Traced, tuple[str, ...]]:
-        """All arguments after the time are states."""
+    def _with_rules(self) -> tuple[Traced, tuple[str, ...]]:
+        """The function with rules for a Jacobian in all its arguments after the time."""
         count = self.traced.program.structures[0].num_leaves
-        return self.traced.mended(count - len(self.arrays) - 1)
+        return self.traced.with_missing_rules(count - len(self.arrays) - 1)
 
 
 def read(name: str, function: Function, args: Any, *examples: Any) -> tuple[UserFunction, Any]:
-    """`function(*examples, args)` as it acts now, and the shapes of its result."""
+    """Trace `function(*examples, args)` as it acts now. Also returns the shapes of its result.
+
+    If that fails, any SciPy or pandas objects in `args` are converted, and it is tried again.
+    """
     args = with_traced_floats(args)
     with traceable(name):
         try:
-            return _read(name, function, args, examples)
+            return _traced(name, function, args, examples)
         except Exception as error:
             if not any(map(foreign.is_foreign, jax.tree.leaves(args))):
                 raise
             for convert in (_as_operand, _as_array):
                 with contextlib.suppress(TypeError, IndexError, AttributeError):
-                    return _read(name, function, jax.tree.map(convert, args), examples)
+                    return _traced(name, function, jax.tree.map(convert, args), examples)
             raise error from None
 
 
@@ -107,11 +118,12 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _as_operand(leaf: Any) -> Any:
+    """As `_as_array`, but a large sparse matrix stays sparse."""
     is_large = hasattr(leaf, "tocoo") and max(leaf.shape) > DENSE_SIZE
     return foreign.for_jax(leaf) if is_large else _as_array(leaf)
 
 
-def _read(
+def _traced(
     name: str, function: Function, args: Any, examples: tuple[Any, ...]
 ) -> tuple[UserFunction, Any]:
     structure: Any
@@ -177,7 +189,7 @@ class Field(eqx.Module):
         return self.layout.ravel(self.f(t, self.layout.unravel(y), *states)).astype(y.dtype)
 
 
-def read_field(
+def trace_field(
     f: Function | None, args: Any, state: Any, complex_data: bool, delays: int = 0
 ) -> Field:
     """The field for `state`, as f acts now.
@@ -190,14 +202,12 @@ def read_field(
         layout = dataclasses.replace(Layout.of(state), real_leaves=tuple(real))
         if f is None:
             return Field(None, layout)
-        examples = [a_time(), layout.example(), *([[layout.example()] * delays] if delays else [])]
-        reading, values = read(
-            "f", shaped("f", _stacking(f) if delays else f, layout), args, *examples
-        )
-        still_real = [was and v.dtype.kind != "c" for was, v in zip(real, values, strict=True)]
-        if still_real == real:
-            return Field(reading, layout)
-        real = still_real
+        lagged = [[layout.example()] * delays] if delays else []
+        checked = shaped("f", _stacking(f) if delays else f, layout)
+        traced, values = read("f", checked, args, example_time(), layout.example(), *lagged)
+        if not layout.would_turn_complex(values):
+            return Field(traced, layout)
+        real = [was and v.dtype.kind != "c" for was, v in zip(real, values, strict=True)]
 
 
 def _stacking(f: Function) -> Function:
@@ -209,7 +219,8 @@ def _stacking(f: Function) -> Function:
     return with_array
 
 
-def a_time() -> jax.ShapeDtypeStruct:
+def example_time() -> jax.ShapeDtypeStruct:
+    """The shape and type of a time, to trace functions with."""
     return jax.ShapeDtypeStruct((), real_dtype())
 
 

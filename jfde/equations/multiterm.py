@@ -1,4 +1,10 @@
-"""Equations with several derivatives, sum_i c_i D^(a_i) y = f(t, y, args)."""
+"""Equations with several derivatives, M sum_i c_i D^(a_i) y = f(t, y, args).
+
+Such an equation is solved as a chain of equations with orders of at most 1. If the highest order,
+rounded up, is m, the unknowns are the m whole derivatives y, y', ... and one w_i = D^(a_i) y for
+each term. Each w_i is a fractional integral of the next whole derivative, or of the highest term if
+none lies between. That structure needs no sorting, so the orders can be traced.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.events import Event, read_schedule, stored_events, stored_jumps
-from jfde.equations.functions import Field, Function, read_field, stored, with_traced_floats
-from jfde.equations.noise import check_variance, is_complex, read_noise, stored_noise
+from jfde.equations.events import Event, stored_events, stored_jumps, trace_schedule
+from jfde.equations.functions import Field, Function, stored, trace_field, with_traced_floats
+from jfde.equations.noise import check_variance, holds_complex, stored_noise, trace_noise
 from jfde.equations.operators import as_matrix, checked_mass, checked_sparsity, is_plainly_singular
 from jfde.equations.state import Layout, aligned, as_state
 from jfde.equations.system import (
@@ -41,21 +47,16 @@ class MultiTerm(Equation):
     noise: Any
 
     def snapshot(self) -> TracedProblem:
-        numbers = jax.tree.leaves((self.coefficients, self.initial[1:], self.mass))
-        complex_data = any(map(np.iscomplexobj, numbers)) or is_complex(self.noise)
-        field = read_field(self.f, self.args, self.initial[0], complex_data)
-        schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
+        complex_data = holds_complex(self.noise, self.coefficients, self.initial[1:], self.mass)
+        field = trace_field(self.f, self.args, self.initial[0], complex_data)
+        schedule = trace_schedule(self.jumps, self.events, self.args, field.layout)
         terms = _SeveralTerms(self.orders, self.coefficients, self.initial, self.mass)
-        noise = read_noise(self.noise, self.args, field.layout)
+        noise = trace_noise(self.noise, self.args, field.layout)
         return TracedProblem(terms, field, schedule, sparsity=self.sparsity, noise=noise)
 
 
 class _SeveralTerms(NamedTuple):
-    """The unknowns are the m whole derivatives y, y', ... and one w_i = D^(a_i) y per term.
-
-    Each w_i is a fractional integral of the next whole derivative, or of the highest term if none
-    lies between. That structure needs no sorting, so the orders can be traced.
-    """
+    """The numbers of a `MultiTerm`, as the `Terms` of its snapshot."""
 
     orders: Array
     coefficients: Array
@@ -87,7 +88,7 @@ class _SeveralTerms(NamedTuple):
 
 
 def _reduce(orders: Array, coefficients: Array, m: int) -> tuple[Array, Array, Array]:
-    """The order, the linear part and the share of f for each unknown of one group."""
+    """The order, the linear part and the share of f for each unknown of one component."""
     top = orders[jnp.argmax(orders)]
     is_top = orders == top
     leading = jnp.sum(jnp.where(is_top, coefficients, 0))
@@ -155,6 +156,7 @@ def multiterm(
 
 
 def _initial_values(initial: Any) -> tuple[Any, ...]:
+    """y0 as a state, followed by its derivatives, each of which may be one scalar."""
     is_sequence = isinstance(initial, tuple | list) or getattr(initial, "ndim", 0) > 0
     values = list(initial) if is_sequence else [initial]
     if not values:

@@ -1,4 +1,8 @@
-"""The term g dW/dt of an equation."""
+"""The term g dW/dt of an equation, where W is Brownian motion and g is the diffusion.
+
+The term enters the solution through the kernel t^(alpha - 1). The variance is the integral of the
+square of that kernel, which is finite only for orders above 1/2.
+"""
 
 import dataclasses
 from typing import Any
@@ -9,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.functions import UserFunction, a_time, read, stored
+from jfde.equations.functions import UserFunction, example_time, read, stored
 from jfde.equations.state import Layout, aligned
 from jfde.support import inputs
 from jfde.tracing.transforms import eagerly, is_traced
@@ -24,10 +28,8 @@ class Diffusion(eqx.Module):
 
     @property
     def is_additive(self) -> bool:
-        if not isinstance(self.g, UserFunction):
-            return True
-        first, program = len(self.g.arrays) + 1, self.g.traced.program
-        return not any(program.reads(first + i) for i in range(len(self.layout.shapes)))
+        """Whether g is independent of the state."""
+        return not (isinstance(self.g, UserFunction) and self.g.uses_state)
 
     def __call__(self, t: Array, y: Array) -> Array:
         return self.g(t, self.layout.unravel(y)) if isinstance(self.g, UserFunction) else self.g
@@ -35,7 +37,7 @@ class Diffusion(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         y = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
-        return jax.eval_shape(self, a_time(), y).shape
+        return jax.eval_shape(self, example_time(), y).shape
 
     def draws(self, steps: int, count: int) -> Array:
         """So many normal numbers for each step and Brownian motion."""
@@ -74,27 +76,30 @@ def _is_matrix(value: Any, layout: Layout) -> bool:
 
 def _flat(name: str, value: Any, layout: Layout) -> Array:
     value = _checked(name, value, layout)
-    return (
-        value if _is_matrix(value, layout) else jnp.broadcast_to(layout.spread(value), layout.size)
-    )
+    if _is_matrix(value, layout):
+        return value
+    return jnp.broadcast_to(layout.spread(value), layout.size)
 
 
-def read_noise(noise: Any, args: Any, layout: Layout) -> Diffusion | None:
+def trace_noise(noise: Any, args: Any, layout: Layout) -> Diffusion | None:
     if noise is None:
         return None
     if not callable(noise):
         return Diffusion(_flat("noise", noise, layout), layout)
-    examples = (a_time(), layout.example())
-    reading, g = read(
-        "noise", lambda *xs: _flat("The value of noise", noise(*xs), layout), args, *examples
-    )
+
+    def flat(t: Array, y: Any, args: Any) -> Array:
+        return _flat("The value of noise", noise(t, y, args), layout)
+
+    traced, g = read("noise", flat, args, example_time(), layout.example())
     if g.dtype.kind == "c" and all(layout.real_leaves):
         raise TypeError("noise returned complex values for a real state. Make y0 complex.")
-    return Diffusion(reading, layout)
+    return Diffusion(traced, layout)
 
 
-def is_complex(noise: Any) -> bool:
-    return not callable(noise) and any(map(np.iscomplexobj, jax.tree.leaves(noise)))
+def holds_complex(noise: Any, *others: Any) -> bool:
+    """Whether constant noise, or any of an equation's other numbers, is complex."""
+    numbers = jax.tree.leaves((None if callable(noise) else noise, others))
+    return any(map(np.iscomplexobj, numbers))
 
 
 def check_variance(orders: Any, noise: Any, layout: Layout) -> None:
@@ -103,13 +108,10 @@ def check_variance(orders: Any, noise: Any, layout: Layout) -> None:
         return
     with eagerly():
         is_low = np.broadcast_to(layout.spread(orders), layout.size) <= 0.5
-        is_known = not (callable(noise) or is_traced(noise))
-        g = (
-            np.asarray(_flat("noise", noise, layout)).reshape(layout.size, -1)
-            if is_known
-            else 0 * is_low[:, None]
-        )
-    if is_low.all() or np.any(is_low & g.any(axis=1)):
+        is_driven = np.zeros(layout.size, bool)
+        if not (callable(noise) or is_traced(noise)):
+            is_driven = np.asarray(_flat("noise", noise, layout)).reshape(layout.size, -1).any(1)
+    if is_low.all() or np.any(is_low & is_driven):
         raise ValueError(
             "noise needs an order above 1/2: at 1/2 or less the variance is infinite. Raise alpha, "
             "or give such components no noise."

@@ -1,4 +1,8 @@
-"""What `lam`, `mass` and `sparsity` may be, and the matrices that they stand for."""
+"""What `lam`, `mass` and `sparsity` may be, and the matrices that they stand for.
+
+An operator is `lam` or `mass` in the form that an equation stores: a scalar, one value for each
+component, or a dense or sparse matrix. `as_matrix` makes any of these a matrix on the flat state.
+"""
 
 from typing import Any
 
@@ -35,7 +39,7 @@ def checked_mass(mass: Any, y0: Any, layout: Layout) -> Any:
 
 
 def as_matrix(operator: Any, layout: Layout) -> Matrix:
-    """From the result of `checked_operator`."""
+    """The matrix for a result of `checked_operator`. A small sparse one becomes dense."""
     if isinstance(operator, Sparse):
         is_small = layout.size <= DENSE_SIZE
         return operator.in_blocks(layout.size, layout.size) if is_small else operator
@@ -65,6 +69,7 @@ def _check_shape(name: str, matrix: Any, layout: Layout) -> None:
 
 
 def checked_sparsity(pattern: Any, layout: Layout) -> Sparsity | None:
+    """The pattern of df/dy, with the diagonal added."""
     if pattern is None or isinstance(pattern, Sparsity):
         return pattern
     if is_traced(getattr(pattern, "indices", pattern)):
@@ -110,6 +115,8 @@ def is_plainly_singular(mass: Any, layout: Layout) -> bool:
     with eagerly():
         matrix = as_matrix(mass, layout)
         sizes = np.asarray(row_sizes(matrix, layout.size))
-    if not sizes.all() or not (isinstance(matrix, Blocks) and 1 < matrix.n <= DENSE_SIZE):
-        return not sizes.all()
+    if not sizes.all():
+        return True
+    if not (isinstance(matrix, Blocks) and 1 < matrix.n <= DENSE_SIZE):
+        return False
     return bool(np.linalg.matrix_rank(np.asarray(matrix.data)[0] / sizes[:, None]) < layout.size)

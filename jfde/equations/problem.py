@@ -1,6 +1,11 @@
-"""The initial value problem M D^alpha y = lam y + f(t, y, args).
+"""Equations with one derivative of each component: `Problem`, and `delayed` for those with delays.
 
-Equations with delays, D^alpha y = lam y + f(t, y, lagged, args).
+    M D^alpha y = lam y + f(t, y, args)
+    M D^alpha y = lam y + f(t, y, lagged, args),    lagged[i] = y(t - delays[i])
+
+The constructors check what the user gave. For each solve, `snapshot` traces the functions, and the
+terms then give the `System` that the methods integrate. Its orders are at most 1, so a component
+of higher order gains its velocity as a second unknown.
 """
 
 import dataclasses
@@ -15,22 +20,22 @@ from jax import Array
 from jfde.equations.events import (
     Event,
     checked_instants,
-    read_schedule,
     stored_events,
     stored_jumps,
+    trace_schedule,
 )
 from jfde.equations.functions import (
     Field,
     Function,
     UserFunction,
-    a_time,
+    example_time,
     read,
-    read_field,
     shaped,
     stored,
+    trace_field,
     with_traced_floats,
 )
-from jfde.equations.noise import check_variance, is_complex, read_noise, stored_noise
+from jfde.equations.noise import check_variance, holds_complex, stored_noise, trace_noise
 from jfde.equations.operators import (
     as_matrix,
     check_orders_shared,
@@ -108,10 +113,8 @@ class Problem(Equation):
         terms = _checked_terms(alpha, y0, lam, dy0, mass)
         layout = Layout.of(terms.y0)
         check_orders_shared(terms.mass, terms.alpha, layout)
-        self.sparsity, self.noise = (
-            checked_sparsity(sparsity, layout),
-            stored_noise(noise, y0, layout),
-        )
+        self.sparsity = checked_sparsity(sparsity, layout)
+        self.noise = stored_noise(noise, y0, layout)
         check_variance(terms.alpha, self.noise, layout)
         terms = jax.tree.map(inputs.on_device, terms)
         self.alpha = stored("alpha", alpha, "t, args") if callable(alpha) else terms.alpha
@@ -124,25 +127,27 @@ class Problem(Equation):
         return self.snapshot_with(self.f)
 
     def snapshot_with(self, f: Function | None, delays: int = 0) -> TracedProblem:
-        """The snapshot for another f, which may read so many delayed states."""
+        """The snapshot for another f, which takes so many delayed states."""
         # `eqx.tree_at` and `vmap` make problems without the constructor, so check again.
         terms = _checked_terms(self.alpha, self.y0, self.lam, self.dy0, self.mass)
-        complex_data = any(map(np.iscomplexobj, jax.tree.leaves(terms[2:])))
-        field = read_field(f, self.args, terms.y0, complex_data or is_complex(self.noise), delays)
-        schedule = read_schedule(self.jumps, self.events, self.args, field.layout)
-        order = _read_order(self.alpha, self.args, field.layout) if callable(self.alpha) else None
-        noise = read_noise(self.noise, self.args, field.layout)
+        complex_data = holds_complex(self.noise, terms.lam, terms.dy0, terms.mass)
+        field = trace_field(f, self.args, terms.y0, complex_data, delays)
+        schedule = trace_schedule(self.jumps, self.events, self.args, field.layout)
+        order = _trace_order(self.alpha, self.args, field.layout) if callable(self.alpha) else None
+        noise = trace_noise(self.noise, self.args, field.layout)
         return TracedProblem(terms, field, schedule, order, sparsity=self.sparsity, noise=noise)
 
 
-def _read_order(alpha: Function, args: Any, layout: Layout) -> UserFunction:
+def _trace_order(alpha: Function, args: Any, layout: Layout) -> UserFunction:
     def orders(t: Array, args: Any) -> Array:
         return layout.spread(layout.per_component("The value of alpha", alpha(t, args)))
 
-    return read("alpha", orders, args, a_time())[0]
+    return read("alpha", orders, args, example_time())[0]
 
 
 class _SingleTerm(NamedTuple):
+    """The numbers of a `Problem`, as the `Terms` of its snapshot."""
+
     alpha: Any
     y0: Any
     lam: Any
@@ -161,9 +166,8 @@ class _SingleTerm(NamedTuple):
     def system(self, field: Field) -> System:
         layout = field.layout
         alpha, y0 = layout.spread(self.alpha), layout.ravel(self.y0).astype(layout.dtype)
-        lam, mass = as_matrix(self.lam, layout), None
-        if self.mass is not None:
-            mass = as_matrix(self.mass, layout)
+        lam = as_matrix(self.lam, layout)
+        mass = None if self.mass is None else as_matrix(self.mass, layout)
         valid = jnp.all((alpha > 0) & (alpha <= 1)) & shares_orders(mass, alpha)
         system = System(alpha, y0, lam, mass, field, valid, layout)
         return system if self.dy0 is None else _with_velocity(system, layout.spread(self.dy0))
@@ -206,6 +210,7 @@ def _with_velocity(system: System, dy0: Array) -> System:
         high &= row_sizes(mass, size) + row_sizes(mass.transposed(), size) > 0
     orders = jnp.stack([jnp.minimum(alpha, 1), jnp.where(high, alpha - 1, 1)], axis=1)
     u0 = jnp.stack([y0, jnp.where(high, dy0, 0)], axis=1)
+    # The right-hand side drives y where the order is low, and v where it is high.
     shares = jnp.stack([~high, high], axis=1).astype(alpha.dtype)
     from_v = Blocks(shares[:, 1, None, None] * np.array([[0, 1], [0, 0]]))
     lam = added(system.lam.tiled(shares[:, :, None] * np.array([1, 0])), from_v, 2 * size)
@@ -233,7 +238,7 @@ class Delayed(Equation):
         function, history = self.history, None
         if function is not None:
             checked = shaped("history", lambda t, _: function(t), snapshot.field.layout)
-            history = read("history", checked, None, a_time())[0]
+            history = read("history", checked, None, example_time())[0]
         return dataclasses.replace(snapshot, lag=Lag(self.delays, history))
 
 
@@ -290,5 +295,5 @@ def _zero_state(history: Function) -> Any:
         return jax.tree.map(jnp.asarray, history(t), is_leaf=inputs.is_list_of_numbers)
 
     return jax.tree.map(
-        lambda x: np.zeros(x.shape, x.dtype), read("history", state, None, a_time())[1]
+        lambda x: np.zeros(x.shape, x.dtype), read("history", state, None, example_time())[1]
     )

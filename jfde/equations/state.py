@@ -1,12 +1,14 @@
 """The passage between the user's state, an array or a pytree, and the solver's flat vector.
 
-Matching numbers to the components of a state by their names, wherever both have some.
+A `Layout` records the structure of a state, and converts both ways. A component is one entry of the
+flat vector. Where both the state and a value for it have names, as dicts and pandas objects do,
+`aligned` matches them by name and not by position.
 """
 
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -49,13 +51,18 @@ class Layout:
 
     @property
     def parts(self) -> int:
-        """The real numbers in each entry of the flat vector."""
+        """How many real numbers each entry of the flat vector holds."""
         return 1 if all(self.real_leaves) else 2
 
     @property
     def dtype(self) -> np.dtype:
         """The type of the flat vector."""
         return real_dtype() if all(self.real_leaves) else complex_dtype()
+
+    def would_turn_complex(self, leaves: Sequence[Any]) -> bool:
+        """Whether any of these is complex where the state's leaf is real."""
+        pairs = zip(self.real_leaves, leaves, strict=True)
+        return any(is_real and leaf.dtype.kind == "c" for is_real, leaf in pairs)
 
     def example(self) -> Any:
         """The shapes and types of a state, to trace functions with."""
@@ -126,27 +133,27 @@ def entry_names(tree: Any, skip: int = 0) -> list[str]:
 
 def aligned(value: Any, y0: Any) -> Any:
     """`value` in the order and the form of `y0`, if it has the same names."""
-    names = foreign.labels(y0)
-    given = foreign.by_name(value)
-    if names is not None and isinstance(given, Mapping) and set(given) == set(names):
+    names, given = foreign.labels(y0), foreign.by_name(value)
+    if not isinstance(given, Mapping):
+        return value
+    if names is not None and set(given) == set(names):
         return [given[name] for name in names]
-    if isinstance(y0, dict) and isinstance(given, Mapping) and set(given) == set(y0):
+    if isinstance(y0, dict) and set(given) == set(y0):
         same = y0.copy()
         same.update({key: aligned(given[key], y0[key]) for key in y0})
         return same
-    if hasattr(y0, "_fields") and isinstance(given, Mapping) and set(given) == set(y0._fields):
+    if hasattr(y0, "_fields") and set(given) == set(y0._fields):
         return type(y0)(**given)
     return value
 
 
 def aligned_matrix(name: str, matrix: Any, y0: Any, layout: Layout) -> Any:
     """A matrix with its rows and columns in the order of the flat state."""
-    names = (
-        (foreign.labels(y0) or entry_names(layout.example())) if foreign.is_frame(matrix) else []
-    )
-    if names and set(matrix.columns) == set(names):
-        rows = matrix if set(matrix.index) == set(names) else matrix.set_axis(matrix.columns)
-        return rows.loc[names, names]
+    if foreign.is_frame(matrix):
+        names = foreign.labels(y0) or entry_names(layout.example())
+        if set(matrix.columns) == set(names):
+            rows = matrix if set(matrix.index) == set(names) else matrix.set_axis(matrix.columns)
+            return rows.loc[names, names]
     if type(y0) is dict and list(y0) != sorted(y0):
         warnings.warn(
             f"The rows and columns of {name} follow the sorted keys of y0, {sorted(y0)}, and not "

@@ -50,7 +50,7 @@ def array(name: str, value: Any, finite: bool = True) -> Numbers:
 
 
 def on_device(value: Numbers) -> jax.Array:
-    """Known numbers stay known, also inside `jit`."""
+    """`value` as a JAX array. Concrete numbers stay concrete, also inside `jit`."""
     if isinstance(value, jax.Array):
         return value
     with eagerly():
@@ -100,4 +100,5 @@ def count(name: str, value: Any) -> int:
 
 
 def checked_limit(max_bytes: Any) -> float:
+    """A limit on memory, which may be infinite."""
     return max_bytes if max_bytes == math.inf else positive("max_bytes", max_bytes)

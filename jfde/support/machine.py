@@ -1,6 +1,7 @@
-"""The floating-point type that jfde works in.
+"""The limits of the machine: the floating-point type in use, and the memory that work may take.
 
-Refusing work that would not fit in memory, before it starts.
+jfde works in float64 if JAX has it switched on, and else in float32. Work that would not fit in
+memory is refused before it starts.
 """
 
 import functools
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-MAX_BYTES = 2**33
+MAX_BYTES = 2**33  # the default of `max_bytes`: 8 GiB, which a laptop can spare
 
 
 def real_dtype() -> np.dtype:
@@ -55,7 +56,7 @@ def _warn_once() -> None:
 
 
 def strongly_typed(state: Any) -> Any:
-    """A weakly typed first state would have a loop or an update traced twice."""
+    """`state` without weak types, which would have a loop or an update traced twice."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
@@ -64,7 +65,7 @@ class TooLargeError(ValueError):
 
 
 def check_memory(needed: float, limit: float, subject: str, remedy: str) -> None:
-    """`subject` is plural, and `remedy` a sentence."""
+    """Refuse work that needs more bytes than `limit`. `subject` is plural, `remedy` a sentence."""
     if needed > limit:
         raise TooLargeError(
             f"{subject} need about {needed / 2**30:.3g} GiB of memory for this problem, "
@@ -73,9 +74,6 @@ def check_memory(needed: float, limit: float, subject: str, remedy: str) -> None
 
 
 def check_steps(needed: float, limit: float) -> None:
-    check_memory(
-        needed,
-        limit,
-        "So many steps",
-        "Use fewer steps, ask for few times with ts=, or raise max_bytes.",
-    )
+    """`check_memory` for the steps of a fixed mesh."""
+    remedy = "Use fewer steps, ask for few times with ts=, or raise max_bytes."
+    check_memory(needed, limit, "So many steps", remedy)

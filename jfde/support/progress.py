@@ -1,6 +1,7 @@
-"""Letting Ctrl-C stop a compiled loop, which Python cannot reach until it calls back.
+"""The calls that a compiled solve makes to the host: a progress bar, and polls for Ctrl-C.
 
-A progress bar on standard error, and the other signs of life from a compiled solve.
+Python cannot interrupt a compiled loop until that loop calls back. So a long loop polls the host
+now and then, at intervals that follow from a guess at the cost of evaluating f.
 """
 
 import contextlib
@@ -18,29 +19,32 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+_BAR_WIDTH = 30  # characters, so that the line fits a narrow terminal
+_POLL_INTERVAL = 2**25  # nanoseconds; well under a second, since the work is only a guess
+_FEW_EVALUATIONS = 8  # of f; about as many as one iteration of Newton's method makes
+_SIGNAL_BYTES = 256  # read at once from the socket, which has one byte for each signal
+
 _listeners: list[socket.socket] = []
-_WIDTH = 30
-_BEAT = 2**25  # nanoseconds; well under a second, since the work is only a guess
 Report = Callable[[Array], None]
 """Receives the fraction of the work that is done."""
 
 
 def poll_interrupt() -> None:
-    """Call from compiled code, now and then."""
+    """`check_interrupt`, from inside compiled code."""
     jax.debug.callback(check_interrupt)
 
 
 def check_interrupt() -> None:
-    """On the main thread, getting here is enough for Python to raise. XLA may use another."""
+    """Raise if Ctrl-C was pressed. Python does so itself on the main thread, but not on XLA's."""
     for listener in _listeners:
         with contextlib.suppress(OSError):
-            if signal.SIGINT in listener.recv(256, socket.MSG_PEEK):
+            if signal.SIGINT in listener.recv(_SIGNAL_BYTES, socket.MSG_PEEK):
                 raise KeyboardInterrupt
 
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """While it lasts, Ctrl-C ends compiled code at its next heartbeat, as a `KeyboardInterrupt`.
+    """While it lasts, Ctrl-C ends compiled code at its next poll, as a `KeyboardInterrupt`.
     That and a `MemoryError` on the host come out as themselves, where JAX would wrap them."""
     is_main = threading.current_thread() is threading.main_thread()
     raises = signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -76,14 +80,14 @@ def _listening() -> Iterator[None]:
             _listeners.clear()
             if previous >= 0:  # an event loop was listening, and must miss nothing
                 with contextlib.suppress(OSError):
-                    os.write(previous, reader.recv(256))
+                    os.write(previous, reader.recv(_SIGNAL_BYTES))
 
 
 class Bar:
     """A bar that redraws only when its percentage changes, and can be used again once full."""
 
     def __init__(self, label: str, quiet_until: float = -math.inf) -> None:
-        """`quiet_until` is a reading of `time.monotonic`."""
+        """`quiet_until` is a value of `time.monotonic`."""
         self._label, self._quiet_until = label, quiet_until
         self._shown = -1
 
@@ -93,8 +97,8 @@ class Bar:
         if percent == self._shown or time.monotonic() < self._quiet_until:
             return
         self._shown = percent if percent < 100 else -1
-        filled = "#" * (_WIDTH * percent // 100)
-        line = f"\r{self._label} [{filled:<{_WIDTH}}] {percent:3d}%"
+        filled = "#" * (_BAR_WIDTH * percent // 100)
+        line = f"\r{self._label} [{filled:<{_BAR_WIDTH}}] {percent:3d}%"
         print(line, end="" if percent < 100 else "\n", file=sys.stderr, flush=True)
 
     def report(self, fraction: Array) -> None:
@@ -107,25 +111,25 @@ class Monitor:
     """The calls that a solve makes to the host."""
 
     report: Report | None = None
-    work: int = 0  # of one reading of f, in rough nanoseconds; 0 if there is to be no heartbeat
+    work: int = 0  # of one evaluation of f, in rough nanoseconds; 0 if there are to be no polls
 
     @property
     def is_heavy(self) -> bool:
-        """Whether a few readings of f are worth a heartbeat."""
-        return 8 * self.work >= _BEAT
+        """Whether a few evaluations of f are worth a poll."""
+        return _FEW_EVALUATIONS * self.work >= _POLL_INTERVAL
 
-    def period(self, readings: int) -> int:
-        """How many turns of a loop pass between two heartbeats, if each reads f so often."""
-        return max(1, _BEAT // (self.work * readings))
+    def period(self, evaluations: int) -> int:
+        """How many iterations pass between two polls, if each evaluates f so often."""
+        return max(1, _POLL_INTERVAL // (self.work * evaluations))
 
-    def beat(self, turn: Array, turns: int, readings: int) -> None:
-        """Call at each `turn` of a loop. A short loop has no heartbeat."""
-        if self.work and turns > (period := self.period(readings)):
-            lax.cond(turn % period == period - 1, poll_interrupt, lambda: None)
+    def beat(self, index: Array, iterations: int, evaluations: int) -> None:
+        """Poll if it is due. Call this in every iteration of a loop. A short loop never polls."""
+        if self.work and iterations > (period := self.period(evaluations)):
+            lax.cond(index % period == period - 1, poll_interrupt, lambda: None)
 
-    def passing(self, turn: Array, turns: int, readings: int) -> None:
-        """`beat`, in a loop that does all the work, and so moves the bar too."""
-        self.beat(turn, turns, readings)
+    def passing(self, index: Array, iterations: int, evaluations: int) -> None:
+        """Poll if it is due, and move the bar, in a loop that does all the work of a solve."""
+        self.beat(index, iterations, evaluations)
         if report := self.report:
-            moves = 100 * (turn + 1) // turns > 100 * turn // turns
-            lax.cond(moves, report, lambda _: None, (turn + 1) / turns)
+            moves = 100 * (index + 1) // iterations > 100 * index // iterations
+            lax.cond(moves, report, lambda _: None, (index + 1) / iterations)

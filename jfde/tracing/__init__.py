@@ -1,1 +1,4 @@
-"""The one door to JAX's internals: nothing outside this folder reads a jaxpr."""
+"""Tracing the user's functions, analysing them, and compiling the solvers with JAX.
+
+Nothing outside this folder reads a jaxpr, and only `internals` imports what JAX keeps private.
+"""

@@ -1,8 +1,8 @@
-"""What is known of JAX's operations as functions of real numbers.
+"""What each variable of a traced function depends on: the time, the state, or neither.
 
-An operation that is in none of these sets, and has no rule in `branching`, may jump.
-
-What each value of a listing depends on: the time, the state, or neither.
+This is a dataflow analysis. An interpreter passes flags, not numbers, through the IR, and runs the
+body of a loop until its flags stop changing. It needs to know JAX's primitives as functions of real
+numbers, so the sets of linear, kinked and continuous ones are here too.
 """
 
 import enum
@@ -14,18 +14,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jfde.tracing.listing import Body, Operation
-
-_AFFINE = (
-    *("add", "sub", "mul", "div", "neg", "rem", "convert_element_type", "copy", "copy_p"),
-    *("broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice"),
-)
+from jfde.tracing.ir import Body, Interpreter, LoopBody, Operation, Values
 
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+# These keep a value affine in the time, if only one of their operands depends on it.
+_AFFINE = _names("""
+    add broadcast_in_dim convert_element_type copy copy_p div dynamic_slice mul neg rem reshape
+    slice squeeze sub
+""")
 LINEAR = _names("""
     add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
     device_put dynamic_slice dynamic_update_slice fft gather imag name neg optimization_barrier pad
@@ -35,24 +35,17 @@ LINEAR = _names("""
     bcsr_extract bcsr_fromdense bcsr_todense
     all_gather all_to_all ppermute psum psum_invariant pvary reduce_scatter
 """)
-
-
 BILINEAR = _names("""
     conv_general_dilated dot_general mul ragged_dot_general
     bcoo_dot_general bcoo_dot_general_sampled bcoo_spdot_general bcsr_dot_general
     coo_matmat coo_matvec csr_matmat csr_matvec
 """)
-
-
+# These have a kink whose position `decisions` can follow.
+LOCATABLE = _names("abs max min reduce_max reduce_min")
 # These are continuous, but can stay at one value, so that a test for equality may hold for a while.
-HOLDABLE = _names("abs max min reduce_max reduce_min")
-
-
-KINKED = HOLDABLE | _names("""
+KINKED = LOCATABLE | _names("""
     clamp cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min sort
 """)
-
-
 _SMOOTH = _names("""
     acos acosh asin asinh atan atanh cbrt cos cosh div exp exp2 expm1 integer_pow log log1p log2
     logistic one_minus_square pow rsqrt sin sinh sqrt square tan tanh
@@ -61,16 +54,15 @@ _SMOOTH = _names("""
     cholesky cholesky_update eig eigh geqrf hessenberg householder_product lu ormqr qr schur
     spsolve svd symmetric_product triangular_solve tridiagonal tridiagonal_solve
 """)
-
-
 # On smooth values these change only at single points, or where f ceases to be finite.
 _GUARDS = _names("eq ne is_finite debug_callback debug_print")
-
-
+# An operation that is not among these, and has no rule in `decisions`, may jump.
 CONTINUOUS = LINEAR | BILINEAR | KINKED | _SMOOTH | _GUARDS
 
 
 class Source(enum.Flag):
+    """What a variable depends on, and in what way."""
+
     NONE = 0
     TIME = enum.auto()
     STATE = enum.auto()
@@ -83,83 +75,81 @@ class Source(enum.Flag):
 Sources = defaultdict[int, Source]
 
 
-def is_real(kind: Any) -> bool:
-    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
-
-
 def sources_of(body: Body, inputs: Sequence[Source]) -> Sources:
-    """For every slot at any depth, given those of the inputs."""
+    """The source of every variable at any depth, given those of the inputs."""
     sources: Sources = defaultdict(lambda: Source.NONE)
-    _follow(body, inputs, sources)
+    _Dataflow(sources).run(body, *inputs)
     return sources
+
+
+def operand_source(operation: Operation, sources: Sources) -> Source:
+    """All that any operand of the operation depends on."""
+    return joint(sources[variable] for variable in operation.inputs)
 
 
 def joint(sources: Iterable[Source]) -> Source:
     return functools.reduce(operator.or_, sources, Source.NONE)
 
 
-def _follow(body: Body, inputs: Sequence[Source], sources: Sources) -> list[Source]:
-    sources.update(zip(body.inputs, inputs, strict=True))
-    for operation in body.operations:
-        given = [sources[slot] for slot in operation.inputs]
-        rule = _CONTROL[operation.name] if operation.bodies else _plain
-        sources.update(zip(operation.outputs, rule(operation, given, sources), strict=True))
-    return [sources[slot] for slot in body.outputs]
+def is_real(kind: Any) -> bool:
+    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
 
 
-def _plain(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
-    result, varying = joint(given), sum(Source.TIME in source for source in given)
-    if operation.name == "select_n" and Source.TIME in given[1:]:  # as in jnp.mod
-        result &= ~Source.CURVED
-    elif varying > (operation.name in _AFFINE):
-        result |= Source.CURVED
-    if Source.STATE in result and (operation.name in KINKED or operation.is_opaque):
-        result |= Source.FLAT if operation.name in HOLDABLE else Source.FLAT | Source.HIDDEN
-    return [result] * len(operation.outputs)
+class _Dataflow(Interpreter):
+    """Interprets the IR with a `Source` as the value of each variable."""
 
+    def __init__(self, sources: Sources) -> None:
+        super().__init__({})
+        self._sources = sources
 
-def _cond(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
-    branches = [_follow(body, given[1:], sources) for body in operation.bodies]
-    return [joint([given[0], *each]) for each in zip(*branches, strict=True)]
+    def scope(self) -> Values:
+        """All bodies share one, which is the result of the analysis."""
+        return self._sources
 
+    def primitive(self, operation: Operation, operands: list[Source]) -> list[Source]:
+        name, result = operation.name, joint(operands)
+        varying = sum(Source.TIME in source for source in operands)
+        if name == "select_n" and Source.TIME in operands[1:]:  # as in jnp.mod
+            result &= ~Source.CURVED
+        elif varying > (name in _AFFINE):
+            result |= Source.CURVED
+        if Source.STATE in result and (name in KINKED or operation.is_opaque):
+            result |= Source.FLAT if name in LOCATABLE else Source.FLAT | Source.HIDDEN
+        return [result] * len(operation.outputs)
 
-def _scan(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
-    first, count = operation.params["fixed"], operation.params["carried"]
-    inputs = _settled(operation.bodies[0], given, first, operation.types[:count], sources)
-    results = [
-        *inputs[first : first + count],
-        *_follow(operation.bodies[0], inputs, sources)[count:],
-    ]
-    return _outside(results, given)
+    def cond(self, operation: Operation, index: Source, operands: list[Source]) -> list[Source]:
+        branches = [self.run(body, *operands) for body in operation.bodies]
+        return [joint([index, *each]) for each in zip(*branches, strict=True)]
 
+    def while_loop(
+        self, operation: Operation, test: LoopBody, step: LoopBody, carry: list[Source]
+    ) -> list[Source]:
+        carry, _ = self._fixed_point(operation, step, carry, [])
+        (length,) = self.run(test.body, *test.fixed, *carry)
+        return self._after_loop(operation, [source | length for source in carry])
 
-def _while(operation: Operation, given: list[Source], sources: Sources) -> list[Source]:
-    (test, advance), tested = operation.bodies, operation.params["cond_nconsts"]
-    first = operation.params["body_nconsts"]
-    carried = _settled(advance, given[tested:], first, operation.types, sources)[first:]
-    (turns,) = _follow(test, [*given[:tested], *carried], sources)
-    return _outside([source | turns for source in carried], given)
+    def scan(
+        self, operation: Operation, step: LoopBody, carry: list[Source], xs: list[Source]
+    ) -> list[Source]:
+        carry, stacked = self._fixed_point(operation, step, carry, xs)
+        return self._after_loop(operation, carry + stacked)
 
+    def _fixed_point(
+        self, operation: Operation, step: LoopBody, carry: list[Source], xs: list[Source]
+    ) -> tuple[list[Source], list[Source]]:
+        """The sources of the carry after any number of iterations, and of the other results."""
+        inputs, outputs = step.body.inputs[len(step.fixed) :], step.body.outputs
+        while True:
+            results, grown = self.run(step.body, *step.fixed, *carry, *xs), []
+            for i, (before, after) in enumerate(zip(carry, results, strict=False)):
+                is_updated = outputs[i] != inputs[i] and is_real(operation.output_types[i])
+                is_iterated = is_updated and Source.CURVED in after
+                grown.append(before | after | (Source.ITERATED if is_iterated else Source.NONE))
+            if grown == carry:
+                return carry, results[len(carry) :]
+            carry = grown
 
-def _settled(
-    body: Body, given: list[Source], first: int, carried: Sequence[Any], sources: Sources
-) -> list[Source]:
-    """The inputs of a loop's body after any number of turns; those from `first` on are carried."""
-    inputs, before = list(given), None
-    while inputs != before:
-        before = list(inputs)
-        for i, (result, kind) in enumerate(
-            zip(_follow(body, before, sources), carried, strict=False)
-        ):
-            is_changed = body.outputs[i] != body.inputs[first + i]
-            is_iterated = is_changed and Source.CURVED in result and is_real(kind)
-            inputs[first + i] |= result | (Source.ITERATED if is_iterated else Source.NONE)
-    return inputs
-
-
-def _outside(results: list[Source], given: list[Source]) -> list[Source]:
-    kept = ~Source.ITERATED | joint(given)
-    return [source & kept for source in results]
-
-
-_CONTROL = {"cond": _cond, "while": _while, "scan": _scan}
+    def _after_loop(self, operation: Operation, results: list[Source]) -> list[Source]:
+        """A result stays `ITERATED` only if a loop further out makes it so."""
+        kept = ~Source.ITERATED | operand_source(operation, self._sources)
+        return [source & kept for source in results]

@@ -13,9 +13,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jfde.tracing.decisions import Decided, Decisions, Rule
+from jfde.tracing.decisions import Decided, DecisionRule, Decisions
 from jfde.tracing.dependence import BILINEAR, LINEAR, Source, Sources, is_real, sources_of
-from jfde.tracing.listing import Body, Operation, opens_all_calls
+from jfde.tracing.ir import Body, Operation
+from jfde.tracing.jaxprs import inline_all_calls
 from jfde.tracing.traced import trace
 
 
@@ -28,7 +29,7 @@ class _Degree(enum.IntEnum):
 class Levels(eqx.Module):
     """The quantities at whose zeros a nonlinear f may have a thin layer or a pole."""
 
-    inner: Decisions  # their margins are the levels inside f
+    inner: Decisions  # each level inside f, as the switching function of a decision
     is_polynomial: bool = eqx.field(static=True)  # then it has neither
 
     def __call__(self, t: Array, u: Array, *others: Array) -> Array:
@@ -36,23 +37,24 @@ class Levels(eqx.Module):
 
 
 def levels_of(f: Callable[..., Any], t: Any, u: Any, *others: Any) -> Levels | None:
-    """None if f is linear in u. The arguments are examples."""
-    traced = trace(f, t, u, *others, opens=opens_all_calls)[0]
+    """The levels of f, or None if it is linear in u. The other arguments are examples."""
+    traced = trace(f, t, u, *others, inliner=inline_all_calls)[0]
     body = traced.program.body
     sources = sources_of(body, [Source.NONE, Source.STATE, *[Source.NONE] * len(others)])
     degree = max((_degree(each, sources) for each in body.everywhere()), default=_Degree.LINEAR)
     if degree == _Degree.LINEAR:
         return None
-    slots = _level_slots(body, sources)
+    levels = _level_variables(body, sources)
 
-    def choose(operation: Operation, _: Sources) -> Rule | None:
-        return _noted if slots.intersection(operation.outputs[:1]) else None
+    def choose(operation: Operation) -> DecisionRule | None:
+        return _noted if levels.intersection(operation.outputs[:1]) else None
 
     return Levels(Decisions.of(traced, sources, choose), degree == _Degree.POLYNOMIAL)
 
 
 def _degree(operation: Operation, sources: Sources) -> _Degree:
-    varies = [Source.STATE in sources[slot] for slot in operation.inputs]
+    """How the operation depends on those of its operands that vary with u."""
+    varies = [Source.STATE in sources[variable] for variable in operation.inputs]
     name = operation.name
     if not any(varies) or operation.bodies or name in LINEAR or (name == "div" and not varies[1]):
         return _Degree.LINEAR
@@ -62,14 +64,19 @@ def _degree(operation: Operation, sources: Sources) -> _Degree:
     return _Degree.POLYNOMIAL if is_power else _Degree.OTHER
 
 
-def _level_slots(body: Body, sources: Sources) -> set[int]:
+def _level_variables(body: Body, sources: Sources) -> set[int]:
+    """Going backwards, `feeding` gathers all that leads to a denominator, a base or an exponent."""
     feeding, denominators, levels = set[int](), set[int](), set[int]()
     for operation in reversed(list(body.everywhere())):
         name, first = operation.name, operation.outputs[:1]
         if not feeding.isdisjoint(operation.outputs):
             feeding.update(operation.inputs)
             is_level = name in ("add", "sub") or first[0] in denominators
-            if is_level and Source.STATE in sources[first[0]] and is_real(operation.types[0]):
+            if (
+                is_level
+                and Source.STATE in sources[first[0]]
+                and is_real(operation.output_types[0])
+            ):
                 levels.update(first)
         if name == "div" or (name == "integer_pow" and operation.params["y"] < 0):
             denominators.add(operation.inputs[-1])
@@ -80,5 +87,6 @@ def _level_slots(body: Body, sources: Sources) -> set[int]:
 
 
 def _noted(operation: Operation, forced: Array, *operands: Array) -> Decided:
+    """Run the operation as it is, and report its result as a switching function."""
     results = operation.bind(*operands)
     return Decided(results, forced, results[0])

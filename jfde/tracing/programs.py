@@ -1,12 +1,11 @@
-"""The settings that shorten a first call. XLA takes them only from an outermost jit.
+"""Compiling the solvers: the one cache of executables, XLA's options, and the rule for `vmap`.
 
-The one cache of compiled programs. It is bounded, as each holds memory and memory maps.
+The cache is bounded, since each executable holds memory and memory maps. The options shorten a
+first call, but XLA takes them only from an outermost `jit`.
 
-Taking the members of a `vmap` in turn, where that is faster than all at once.
-
-A batch repeats each loop as often as its slowest member needs. That pays where it spares the launch
-of many kernels, but a loop that is one kernel has none to spare. In turn, the members also run the
-program of a single solve, which need not be traced again.
+Under `vmap`, each loop repeats as often as the slowest element of the batch needs. That pays where
+it spares many launches, but a fused loop has none to spare. So `in_turn` solves such a batch one
+element after another, with the program of a single solve, which need not be traced again.
 """
 
 import collections
@@ -20,41 +19,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir, partial_eval
+from jax.extend.core import jaxpr_as_fun
 
-from jfde.tracing.fusion import share_in_kernels, with_kernels
+from jfde.tracing import internals
+from jfde.tracing.fusion import fused, fused_share
 from jfde.tracing.transforms import is_outermost, on_automatic_axes, standard_arithmetic
 
-_SMALL = 256  # numbers in an argument; up to here, no loop gains from LLVM's slower passes
+CAPACITY = 24  # executables: those of several solves or fits, within Linux's limit on memory maps
+_SMALL_ARGUMENT = 256  # numbers; up to here, no loop gains from LLVM's slower passes
+_MOSTLY_FUSED = 2 / 3  # of a solve's operations; with fewer, a batch still spares enough launches
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-CAPACITY = 24
-_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.Lock()
 _Argument = TypeVar("_Argument")
 _Result = TypeVar("_Result")
-_member = Primitive("jfde_member")
-_member.multiple_results = True
-partial_eval.dce_rules[_member] = partial_eval.dce_jaxpr_closed_call_rule
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def quick_options(largest: int, hoisted: bool) -> dict[str, Any]:
-    """For a program whose largest argument has so many numbers. XLA_FLAGS has the last word."""
-    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 13):
-        return {}  # an option that XLA has dropped is an error
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2 * cores()}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False  # the older ones take half the time
-    if largest <= _SMALL:
-        options["xla_backend_optimization_level"] = 1
-    if hoisted:
-        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if name not in flags}
+_executables: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+_known_options = internals.xla_options() or set()
 
 
 def compiled(function: _Function, hoisted: bool = False) -> _Function:
@@ -74,13 +54,13 @@ def compiled(function: _Function, hoisted: bool = False) -> _Function:
 
         def make() -> Any:
             largest = max((leaf.size for leaf in arrays), default=0)
-            options = quick_options(largest, hoisted) if outermost else None
+            options = _compiler_options(largest, hoisted) if outermost else None
             return jax.jit(_of_arrays(function, structure, static), compiler_options=options)
 
-        program = _cached((function, structure, static, shapes, outermost), make)
+        executable = _cached((function, structure, static, shapes, outermost), make)
         # Results are padded with NaN and infinity on purpose, and a failure has its own status.
         with jax.debug_nans(False), jax.debug_infs(False):
-            return program(*arrays)
+            return executable(*arrays)
 
     return cast(_Function, call)
 
@@ -91,13 +71,15 @@ def _is_array(leaf: Any) -> bool:
 
 def _cached(key: Hashable, make: Callable[[], Any]) -> Any:
     with _lock:
-        program = _programs[key] = _programs.pop(key, None) or make()
-        while len(_programs) > CAPACITY:
-            _programs.popitem(last=False)[1].clear_cache()
-    return program
+        executable = _executables[key] = _executables.pop(key, None) or make()
+        while len(_executables) > CAPACITY:
+            _executables.popitem(last=False)[1].clear_cache()
+    return executable
 
 
 def _of_arrays(function: Any, structure: Any, static: tuple[Any, ...]) -> Any:
+    """`function` of the arrays alone, which fill the places where `static` has None."""
+
     def program(*arrays: Any) -> Any:
         return on_automatic_axes(run, *arrays)
 
@@ -105,10 +87,31 @@ def _of_arrays(function: Any, structure: Any, static: tuple[Any, ...]) -> Any:
         given = iter(arrays)
         arguments = structure.unflatten(next(given) if x is None else x for x in static)
         with standard_arithmetic():
-            return with_kernels(lambda: function(*arguments))
+            return fused(lambda: function(*arguments))
 
     program.__name__ = function.__name__
     return program
+
+
+def _compiler_options(largest: int, hoisted: bool) -> dict[str, Any]:
+    """For a program whose largest argument has so many numbers. XLA_FLAGS has the last word."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {
+        "xla_cpu_parallel_codegen_split_count": 2 * cores(),  # the parts differ in size
+        "xla_cpu_use_fusion_emitters": False,  # the older emitters take half the time
+    }
+    if largest <= _SMALL_ARGUMENT:
+        options["xla_backend_optimization_level"] = 1
+    if hoisted:
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: value for k, value in options.items() if k in _known_options and k not in flags}
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def traced_once(function: Callable[[Any], Any], example: Any) -> tuple[Callable[[Any], Any], Any]:
@@ -119,43 +122,29 @@ def traced_once(function: Callable[[Any], Any], example: Any) -> tuple[Callable[
 
 
 def in_turn(function: Callable[[_Argument], _Result], argument: _Argument) -> _Result:
-    """`function(argument)`, for pytrees of arrays. It must close over no traced value, and needs a
-    derivative rule round it."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:  # a batch may be spread out
+    """`function(argument)`, which `vmap` turns into a `lax.map` if its loops are mostly fused.
+
+    It takes and returns pytrees of arrays, must close over no traced value, and needs a derivative
+    rule round it.
+    """
+    may_spread = jax.default_backend() != "cpu" or jax.device_count() > 1
+    if may_spread or _sequential is None:
         return function(argument)
     run, call = traced_once(function, argument)
-    if share_in_kernels(call) < 2 / 3:
+    if fused_share(call) < _MOSTLY_FUSED:
         return run(argument)
     whole, shapes = jax.make_jaxpr(run, return_shape=True)(argument)
     structure: Any = jax.tree.structure(shapes)
-    return structure.unflatten(_member.bind(*jax.tree.leaves(argument), call_jaxpr=whole))
+    return structure.unflatten(_sequential.bind(*jax.tree.leaves(argument), call_jaxpr=whole))
 
 
-def _evaluate(*operands: Array, call_jaxpr: Any) -> list[Array]:
-    return jaxpr_as_fun(call_jaxpr)(*operands)
-
-
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], call_jaxpr: Any) -> Any:
+def _batch_in_turn(operands: Sequence[Array], axes: Sequence[int | None], call_jaxpr: Any) -> Any:
     def one(own: dict[int, Array]) -> list[Array]:
-        return _member.bind(*(own.get(i, x) for i, x in enumerate(operands)), call_jaxpr=call_jaxpr)
+        arguments = (own.get(i, x) for i, x in enumerate(operands))
+        return _sequential.bind(*arguments, call_jaxpr=call_jaxpr)
 
     rows = {i: jnp.moveaxis(operands[i], a, 0) for i, a in enumerate(axes) if a is not None}
     return lax.map(one, rows), [0] * len(call_jaxpr.out_avals)
 
 
-_member.def_impl(_evaluate)
-
-
-_member.def_effectful_abstract_eval(
-    lambda *_, call_jaxpr: (call_jaxpr.out_avals, call_jaxpr.effects)
-)
-
-
-# JAX spells some operations out only just before lowering, and must know to look inside.
-vars(_member).update(is_high=lambda *_, call_jaxpr: call_jaxpr.is_high, to_lojax=_evaluate)
-
-
-batching.primitive_batchers[_member] = _batch
-
-
-mlir.register_lowering(_member, functools.partial(mlir.core_call_lowering, name="member"))
+_sequential: Any = internals.call_primitive("jfde_sequential", _batch_in_turn)

@@ -1,15 +1,7 @@
-"""Which of JAX's transformations are under way, and the settings that jfde traces under.
+"""What the solvers need in order to run under `jit`, `vmap`, `grad` and sharding.
 
-Decisions that a whole `vmap` batch takes together.
-
-Arrays on several devices. The solvers leave the layout of their own arrays to the compiler.
-
-Calling NumPy code from a compiled program.
-
-`jax.pure_callback` first copies its arguments to a device, through the thread pool that the caller
-is blocking. That is slow for a matrix that is only passed along, and can deadlock a few cores.
-
-A linear map whose transpose is given, for maps with loops that JAX cannot reverse.
+The sections say which transformations are under way, take branches for a whole batch, handle arrays
+on several devices, call NumPy from compiled code, and define a linear map by its transpose.
 """
 
 import contextlib
@@ -21,54 +13,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive, find_top_trace
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import find_top_trace
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec, reshard, use_abstract_mesh
 
-_LARGE_BATCH = 24
-_host = Primitive("jfde_host_callback")
-Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
-"""From the known arrays and the linear ones to the results."""
+from jfde.tracing import internals
+from jfde.tracing.internals import ShapedArray, Tracer, ad
 
-_linear = Primitive("jfde_linear_map")
-_linear.multiple_results = True
+_LARGE_BATCH = 24  # elements; from about here, arithmetic along the batch beats a product for each
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is known only when the compiled program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_eager() -> bool:
     """Whether no JAX transformation is under way."""
-    return type(find_top_trace(())) is _kinds()[0]
+    return type(find_top_trace(())) is _trace_classes()[0]
 
 
 def eagerly() -> Any:
     """A context in which operations on concrete arrays run at once, also inside `jit`."""
-    return jax.core.eval_context()
+    return internals.eval_context()
 
 
 def zeros_of(function: Callable[[], Any]) -> Any:
-    """Zeros in the form of its result."""
-    return jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), jax.eval_shape(function))
+    """Zeros in the form of the function's result, which is not computed."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
 
 
 def is_staging() -> bool:
     """Whether operations are being collected into a program, as under `jit` or in a `scan`."""
-    return not is_eager() and is_traced(jax.lax.iota(np.int32, 1))
+    return not is_eager() and is_traced(lax.iota(np.int32, 1))
 
 
 def is_outermost() -> bool:
     """Whether a jitted call is sure to run now, and not to become part of another program."""
     trace: Any = find_top_trace(())
-    while type(trace) in _kinds()[1:]:
-        trace = getattr(trace, "parent_trace", None)
-    return type(trace) is _kinds()[0]
+    while type(trace) in _trace_classes()[1:]:
+        trace = internals.enclosing_trace(trace)
+    return type(trace) is _trace_classes()[0]
 
 
 @functools.cache
-def _kinds() -> tuple[type, ...]:
+def _trace_classes() -> tuple[type, ...]:
     """The classes of JAX's traces for plain evaluation, `vmap` and `jvp`, found by trying them."""
     kinds = []
 
@@ -76,7 +64,7 @@ def _kinds() -> tuple[type, ...]:
         kinds.append(type(find_top_trace(())))
         return x
 
-    with jax.core.eval_context():
+    with internals.eval_context():
         x = note(np.zeros(1, np.float32))
         jax.vmap(note)(x)
         jax.jvp(note, (x,), (x,))
@@ -94,17 +82,20 @@ def standard_arithmetic() -> Iterator[None]:
         yield
 
 
+# Batches.
+
+
 @jax.custom_batching.custom_vmap
 def any_member(flag: Array) -> Array:
-    """Whether `flag` holds for any member of any enclosing `vmap`.
+    """Whether `flag` holds for any element of any enclosing `vmap`.
 
-    On this a `cond` stays a branch, and a loop need not copy its whole state at every turn.
+    On this a `cond` stays a branch, and a loop need not copy its whole state in every iteration.
     """
     return jnp.any(flag)
 
 
 @any_member.def_vmap
-def _over_members(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _over_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_member(flags), False
 
 
@@ -129,9 +120,12 @@ def by_batch_size(
     return function
 
 
+# Arrays on several devices. The solvers leave the layout of their own to the compiler.
+
+
 def devices_of(leaf: Any) -> int:
     """How many devices share an array. Tracers within `shard_map` are on one."""
-    if isinstance(leaf, jax.core.Tracer):
+    if isinstance(leaf, Tracer):
         mesh = jax.typeof(leaf).sharding.mesh
         return 1 if mesh.empty or mesh.manual_axes else mesh.size
     return len(leaf.sharding.device_set) if isinstance(leaf, jax.Array) else 1
@@ -161,7 +155,7 @@ def on_automatic_axes(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def without_explicit_axes() -> Any:
-    """A context in which to read a function that is to run `on_automatic_axes`."""
+    """A context in which to trace a function that is to run `on_automatic_axes`."""
     is_explicit = jax.sharding.get_abstract_mesh().explicit_axes
     return use_abstract_mesh(AbstractMesh((), ())) if is_explicit else contextlib.nullcontext()
 
@@ -171,56 +165,60 @@ def unplaced(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if devices_of(leaf) > 1 else leaf
 
 
+# Calling NumPy from compiled code.
+
+
 def on_host(function: Callable[..., np.ndarray], like: Any, *arrays: Any) -> Array:
     """`function(*arrays)`, shaped `like` that. It must be pure, and has no derivative.
 
-    Each `vmap` puts an axis before every argument, of length 1 where all members share it.
+    Each `vmap` puts an axis before every argument, of length 1 where the whole batch shares it.
+
+    `jax.pure_callback` is only the fallback. It first copies its arguments to a device, through the
+    thread pool that the caller is blocking. That is slow for a matrix that is only passed along,
+    and can deadlock a few cores.
     """
-    result = jax.core.ShapedArray(like.shape, like.dtype)
-    return _host.bind(*map(jnp.asarray, arrays), function=function, result=result)
+    result = ShapedArray(like.shape, like.dtype)
+    return _host_call.bind(*map(jnp.asarray, arrays), function=function, result=result)[0]
+
+
+def _call_at_once(*arrays: Array, function: Any, result: Any) -> list[Array]:
+    return [jnp.asarray(function(*map(np.asarray, arrays)), result.dtype)]
+
+
+def _call_by_pure_callback(*arrays: Array, function: Any, result: Any) -> Any:
+    call = functools.partial(internals.call_numpy, function, result)
+    return jax.pure_callback(call, (jax.ShapeDtypeStruct(result.shape, result.dtype),), *arrays)
 
 
 def _batch_host_call(
     arrays: Sequence[Array], axes: Sequence[int | None], function: Any, result: Any
-) -> tuple[Array, int]:
+) -> tuple[list[Array], list[int]]:
     pairs = zip(arrays, axes, strict=True)
     rows = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    result = jax.core.ShapedArray((max(map(len, rows)), *result.shape), result.dtype)
-    return _host.bind(*rows, function=function, result=result), 0
+    result = ShapedArray((max(map(len, rows)), *result.shape), result.dtype)
+    return _host_call.bind(*rows, function=function, result=result), [0]
 
 
-def _lower(context: Any, *operands: Any, function: Any, result: Any) -> Any:
-    from jax._src.callback import _callback_op_sharding, emit_python_callback
-
-    def call(*arrays: Any) -> tuple[np.ndarray]:
-        value = np.broadcast_to(function(*map(np.asarray, arrays)), result.shape)
-        return (np.asarray(value, result.dtype, order="C"),)
-
-    types = (context.avals_in, context.avals_out)
-    sharding = _callback_op_sharding(context.module_context.axis_context, None, types[1])
-    options: Any = {"has_side_effect": False, "returns_token": False, "sharding": sharding}
-    return emit_python_callback(context, call, None, operands, *types, **options)[0]
-
-
-_host.def_impl(
-    lambda *xs, function, result: jnp.asarray(function(*map(np.asarray, xs)), result.dtype)
+_host_call = internals.new_primitive(
+    "jfde_host_callback",
+    _call_at_once,
+    lambda *arrays, function, result: [result],
+    _batch_host_call,
+    internals.host_call_lowering() or internals.lowering_of(_call_by_pure_callback),
 )
 
 
-_host.def_abstract_eval(lambda *arrays, function, result: result)
+# A linear map whose transpose is given, for maps with loops that JAX cannot reverse.
+
+_FlatMap = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+"""From the known arrays and the linear ones to the results."""
 
 
-batching.primitive_batchers[_host] = _batch_host_call
-
-
-mlir.register_lowering(_host, _lower, cacheable=False)
-
-
-class _Pair(NamedTuple):
-    forward: Flat
-    backward: Flat
-    known: int  # how many of the operands
-    results: tuple[Any, ...]  # their types
+class _MapAndTranspose(NamedTuple):
+    forward: _FlatMap
+    backward: _FlatMap
+    known: int  # how many of the operands, which come before the linear ones
+    results: tuple[Any, ...]  # the types of the results of `forward`
 
 
 def linear_map(
@@ -234,7 +232,7 @@ def linear_map(
     its transpose. Neither may close over traced values, and both must allow forward mode."""
     structures: list[Any] = [jax.tree.structure(tree) for tree in (known, x, like)]
 
-    def flat(function: Callable[[Any, Any], Any], structure: Any) -> Flat:
+    def flat(function: Callable[[Any, Any], Any], structure: Any) -> _FlatMap:
         @standard_arithmetic()
         def call(known: Sequence[Array], xs: Sequence[Array]) -> list[Array]:
             return jax.tree.leaves(
@@ -244,28 +242,30 @@ def linear_map(
         return call
 
     forms = (flat(forward, structures[1]), flat(backward, structures[2]))
-    pair = _Pair(*forms, structures[0].num_leaves, _types(jax.tree.leaves(like)))
+    pair = _MapAndTranspose(*forms, structures[0].num_leaves, _types(jax.tree.leaves(like)))
     return structures[2].unflatten(_linear.bind(*jax.tree.leaves((known, x)), pair=pair))
 
 
 def _types(arrays: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in arrays)
+    return tuple(ShapedArray(x.shape, x.dtype) for x in arrays)
 
 
-def _evaluate(*operands: Array, pair: _Pair) -> list[Array]:
+def _evaluate(*operands: Array, pair: _MapAndTranspose) -> list[Array]:
     return pair.forward(operands[: pair.known], operands[pair.known :])
 
 
-def _transpose(weights: Sequence[Any], *operands: Any, pair: _Pair) -> list[Any]:
+def _transpose(weights: Sequence[Any], *operands: Any, pair: _MapAndTranspose) -> list[Any]:
     known, xs = operands[: pair.known], operands[pair.known :]
     types = _types([x.aval if ad.is_undefined_primal(x) else x for x in xs])
-    reverse = _Pair(pair.backward, pair.forward, pair.known, types)
+    reverse = _MapAndTranspose(pair.backward, pair.forward, pair.known, types)
     results = _linear.bind(*known, *map(ad.instantiate_zeros, weights), pair=reverse)
     own = [r if ad.is_undefined_primal(x) else None for r, x in zip(results, xs, strict=True)]
     return [None] * pair.known + own
 
 
-def _jvp(operands: Sequence[Array], changes: Sequence[Any], pair: _Pair) -> tuple[Any, Any]:
+def _jvp(
+    operands: Sequence[Array], changes: Sequence[Any], pair: _MapAndTranspose
+) -> tuple[Any, Any]:
     moving = [i for i, change in enumerate(changes) if not isinstance(change, ad.Zero)]
 
     def evaluate(*moved: Array) -> list[Array]:
@@ -276,18 +276,18 @@ def _jvp(operands: Sequence[Array], changes: Sequence[Any], pair: _Pair) -> tupl
 
 
 def _batch_linear_map(
-    operands: Sequence[Array], axes: Sequence[int | None], pair: _Pair
+    operands: Sequence[Array], axes: Sequence[int | None], pair: _MapAndTranspose
 ) -> tuple[Any, Any]:
-    """Member by member, since each has loops and checkpoints of its own."""
+    """One element after another, since each has loops and checkpoints of its own."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     shared = {i for i in range(pair.known) if axes[i] is None}
 
-    def by_member(x: Array, axis: int | None) -> Array:
+    def by_element(x: Array, axis: int | None) -> Array:
         return (
             jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
         )
 
-    def mapped(function: Flat) -> Flat:
+    def mapped(function: _FlatMap) -> _FlatMap:
         def call(known: Sequence[Array], xs: Sequence[Array]) -> list[Array]:
             def one(row: Any) -> list[Array]:
                 return function([row[0].get(i, x) for i, x in enumerate(known)], row[1])
@@ -296,25 +296,14 @@ def _batch_linear_map(
 
         return call
 
-    rows = [x if i in shared else by_member(x, axes[i]) for i, x in enumerate(operands)]
-    types = tuple(jax.core.ShapedArray((size, *t.shape), t.dtype) for t in pair.results)
-    batched = _Pair(mapped(pair.forward), mapped(pair.backward), pair.known, types)
+    rows = [x if i in shared else by_element(x, axes[i]) for i, x in enumerate(operands)]
+    types = tuple(ShapedArray((size, *t.shape), t.dtype) for t in pair.results)
+    batched = _MapAndTranspose(mapped(pair.forward), mapped(pair.backward), pair.known, types)
     return _linear.bind(*rows, pair=batched), [0] * len(types)
 
 
-_linear.def_impl(_evaluate)
-
-
-_linear.def_abstract_eval(lambda *operands, pair: pair.results)
-
-
+_linear = internals.new_primitive(
+    "jfde_linear_map", _evaluate, lambda *operands, pair: pair.results, _batch_linear_map
+)
 ad.primitive_jvps[_linear] = _jvp
-
-
 ad.primitive_transposes[_linear] = _transpose
-
-
-batching.primitive_batchers[_linear] = _batch_linear_map
-
-
-mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))

@@ -197,11 +197,11 @@ def test_a_tolerance_alone_works_under_transformations():
     assert jfde.solve(Problem(0.8, 1.0, -1.0), 1.0, rtol=1e-3).stats["windows"] > 0
 
 
-def test_ctrl_c_reaches_a_heartbeat_on_another_thread():
+def test_ctrl_c_reaches_a_poll_on_another_thread():
     """XLA calls back from its own threads while the main one waits, as this one does."""
     stopped = []
 
-    def beat():
+    def poll():
         try:
             jax.block_until_ready(jax.jit(lambda x: (poll_interrupt(), x)[1])(1.0))
             jax.effects_barrier()
@@ -211,7 +211,7 @@ def test_ctrl_c_reaches_a_heartbeat_on_another_thread():
     with interruptible():
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-        thread = threading.Thread(target=beat)
+        thread = threading.Thread(target=poll)
         thread.start()
         thread.join()
     assert "KeyboardInterrupt" in stopped[0]

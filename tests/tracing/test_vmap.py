@@ -1,4 +1,4 @@
-"""A batch of small adaptive solves runs member by member, and gives what each gives alone."""
+"""A batch of small adaptive solves runs one after another, and gives what each gives alone."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from scipy.special import erfcx
 
 import jfde
-from jfde.tracing.listing import jaxprs_in
+from jfde.tracing.ir import jaxprs_in
 
 pytestmark = pytest.mark.skipif(jax.device_count() > 1, reason="a batch may be spread out")
 

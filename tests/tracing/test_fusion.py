@@ -1,4 +1,4 @@
-"""Small operations that JAX 0.10 compiles as one kernel give what they give without."""
+"""Small operations that JAX 0.10 compiles as one unit give what they give without."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 
 import jfde
-from jfde.tracing.fusion import with_kernels
+from jfde.tracing.fusion import fused
 
 MARK = "xla_cpu_small_call"
 pytestmark = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA does it by itself")
@@ -31,16 +31,16 @@ def compared(function, x):
     def loop(x):
         return lax.fori_loop(1, 4, lambda k, total: total + function(x * k.astype(x.dtype)), x * 0)
 
-    lowered = jax.jit(lambda x: with_kernels(lambda: loop(x))).lower(x)
+    lowered = jax.jit(lambda x: fused(lambda: loop(x))).lower(x)
     rtol = 1e3 * np.finfo(x.dtype).eps
     np.testing.assert_allclose(lowered.compile()(x), jax.jit(loop)(x), rtol=rtol)
     return lowered.as_text()
 
 
-def is_one_kernel(text):
+def is_fused_whole(text):
     """Whether the outermost loop lies in the function that bears the mark."""
     functions = [part for part in text.split("func.func") if "stablehlo.while" in part]
-    return MARK in text and functions[0].startswith(" private @kernel")
+    return MARK in text and functions[0].startswith(" private @fused")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
@@ -48,7 +48,7 @@ def test_every_operation_that_is_let_in_compiles(dtype):
     is_real = np.issubdtype(dtype, np.floating)
     x = (np.linspace(0.11, 0.47, 40) + (0 if is_real else 0.1j)).astype(dtype)
     functions = ANALYTIC + REAL * is_real
-    assert is_one_kernel(compared(lambda x: sum(f(x).astype(dtype) for f in functions), x))
+    assert is_fused_whole(compared(lambda x: sum(f(x).astype(dtype) for f in functions), x))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
@@ -68,7 +68,7 @@ def test_products_of_any_shape_call_no_library(dtype):
             total += product[:4000] @ np.linspace(0, 1, len(product[:4000]), dtype=dtype)
         return total
 
-    assert is_one_kernel(compared(products, np.array([0.3, 0.5], dtype)))
+    assert is_fused_whole(compared(products, np.array([0.3, 0.5], dtype)))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_products_of_any_shape_call_no_library(dtype):
     ],
 )
 def test_what_needs_a_library_stays_outside(function, size, is_marked):
-    assert is_one_kernel(compared(function, np.linspace(0.1, 0.2, size))) == is_marked
+    assert is_fused_whole(compared(function, np.linspace(0.1, 0.2, size))) == is_marked
 
 
 def costly(x):
@@ -105,7 +105,7 @@ def loop_on_one_array(x):
 @pytest.mark.parametrize("function", [costly, loop_on_one_array])
 def test_a_lone_result_that_xla_would_split_over_threads(function):
     x = np.linspace(0.1, 0.4, 4000)
-    marked = jax.jit(lambda x: with_kernels(lambda: function(x)))
+    marked = jax.jit(lambda x: fused(lambda: function(x)))
     np.testing.assert_allclose(marked(x), jax.jit(function)(x), rtol=1e-13)
 
 
@@ -145,7 +145,7 @@ def random_program(rng, depth):
 def test_property_any_program_compiles_to_the_same_answer(seed):
     rng = np.random.default_rng(seed)
     function, x = random_program(rng, 2), rng.uniform(0.1, 0.5, [3, 2000, 4096, 9000][seed % 4])
-    marked = jax.jit(lambda x: with_kernels(lambda: function(x)))
+    marked = jax.jit(lambda x: fused(lambda: function(x)))
     np.testing.assert_allclose(marked(x), jax.jit(function)(x), atol=1e-10)
 
 
@@ -160,7 +160,7 @@ def test_the_work_between_library_calls_forms_segments():
         return chain(jnp.sort(chain(jnp.sort(early)))) + early
 
     text = compared(function, np.linspace(0.01, 0.02, 3))
-    assert not is_one_kernel(text)
+    assert not is_fused_whole(text)
     assert text.count(MARK) == 3
 
 
