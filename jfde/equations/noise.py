@@ -108,7 +108,7 @@ def check_variance(orders: Any, noise: Any, layout: Layout) -> None:
         return
     with eagerly():
         is_low = np.broadcast_to(layout.spread(orders), layout.size) <= 0.5
-        is_driven = np.zeros(layout.size, bool)
+        is_driven: Any = np.zeros(layout.size, bool)
         if not (callable(noise) or is_traced(noise)):
             is_driven = np.asarray(_flat("noise", noise, layout)).reshape(layout.size, -1).any(1)
     if is_low.all() or np.any(is_low & is_driven):

@@ -138,7 +138,7 @@ def _on_cores(traced: Traced, rows: Any, batch_size: int | None, progress: bool)
     return _joined(results, count)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=8)  # a sweep is often repeated, and its program is long
 def _calls_lapack(program: Program) -> bool:
     """Two batched LAPACK calls at once can deadlock; see `jfde.linalg.direct`."""
     return any(name in _LAPACK for name, _ in program.contents())

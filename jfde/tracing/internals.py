@@ -7,7 +7,7 @@ The rest may change in any release. Each is set up by a function marked `_guarde
 None if an import fails or if this JAX is newer than any that was tried. The caller then falls back:
 
     host_call_lowering   `jax.pure_callback`, which copies the arguments
-    discharger           a function with mutable arrays is run whole, and not analysed
+    discharger           `jax.export`, which hides f from analysis, so a derivative is refused
     call_primitive       an ordinary `vmap`, in place of one solve after another
     fusing_call          XLA launches each operation by itself, unless it fuses the loop unasked
     xla_options          XLA's defaults, which take longer to compile

@@ -76,8 +76,7 @@ def translate(closed: Any, inliner: Inliner) -> tuple[Body, Values]:
         if _discharge is not None:
             return _Translator(inliner).whole(_discharge(own))
         if any(_is_reference(kind) for _, kinds in contents(own) for kind in kinds):
-            # Under a name that `decisions` does not know, no derivative can miss a jump inside.
-            return _as_one_operation("jax.new_ref", own)
+            return _as_one_operation("jax.new_ref", _exported(own))
     return _as_one_operation("unlisted", closed)
 
 
@@ -195,6 +194,24 @@ def _with_own_references(closed: Any) -> Any:
         return internals.eval_jaxpr(closed.jaxpr, copies, *arguments)
 
     return jax.make_jaxpr(with_copies)(*closed.in_avals)
+
+
+def _exported(closed: Any) -> Any:
+    """The same function as a call of code that is already lowered, and so has no effects.
+
+    It has no derivative either, since nothing could find the jumps inside it.
+    """
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError("With this version of JAX, a function with mutable arrays has no jvp.")
+
+    function = jax.jit(lambda consts, xs: internals.eval_jaxpr(closed.jaxpr, consts, *xs))
+    kinds = [*map(jax.typeof, closed.consts)], list(closed.in_avals)
+    shapes = jax.tree.map(lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype), kinds)
+    exported = jax.export.export(function)(*shapes)
+    call = jax.custom_jvp(lambda consts, xs: exported.call(consts, xs))
+    call.defjvp(refuse)
+    return jax.make_jaxpr(lambda *xs: call(list(closed.consts), list(xs)))(*closed.in_avals)
 
 
 def _as_one_operation(name: str, closed: Any) -> tuple[Body, Values]:

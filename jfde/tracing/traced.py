@@ -40,7 +40,7 @@ _TRUSTED = {
     *("add", "sub", "mul", "div", "neg", "pow", "integer_pow", "sqrt", "square", "exp", "log"),
     *("sin", "cos", "tanh", "abs", "max", "min", "lt", "le", "gt", "ge", "eq", "ne", "and", "or"),
     *("jit", "select_n", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "iota"),
-    *("slice", "dynamic_slice", "gather", "concatenate", "_split", "stack", "unstack", "pad"),
+    *("slice", "dynamic_slice", "gather", "concatenate", "split", "stack", "unstack", "pad"),
     *("transpose", "dot_general", "reduce_sum", "real", "imag", "complex", "fft", "lgamma"),
 }
 
@@ -54,9 +54,7 @@ class Program(NamedTuple):
     """All of a traced function but the values of its constants."""
 
     body: Body
-    scalars: tuple[
-        tuple[str, tuple[int, ...]], ...
-    ]  # the variables of the scalar constants, by type
+    scalars: tuple[tuple[str, tuple[int, ...]], ...]  # the scalar constants' variables, by type
     arrays: tuple[int, ...]  # and those of the other constants
     structures: tuple[Any, Any]  # of the arguments, and of the result
     others: tuple[Hashable, ...]  # the result's leaves that are not arrays; None for those that are

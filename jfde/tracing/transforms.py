@@ -19,7 +19,8 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec, reshard, use_abs
 from jfde.tracing import internals
 from jfde.tracing.internals import ShapedArray, Tracer, ad
 
-_LARGE_BATCH = 24  # elements; from about here, arithmetic along the batch beats a product for each
+_LARGE_BATCH = 24  # elements; from about here, one matrix product beats sums that fuse
+_COPIED_AT_ONCE = 2**16  # bytes; XLA's CPU client hands a copy of 100 kB or more to another thread
 
 
 def is_traced(tree: Any) -> bool:
@@ -173,9 +174,9 @@ def on_host(function: Callable[..., np.ndarray], like: Any, *arrays: Any) -> Arr
 
     Each `vmap` puts an axis before every argument, of length 1 where the whole batch shares it.
 
-    `jax.pure_callback` is only the fallback. It first copies its arguments to a device, through the
-    thread pool that the caller is blocking. That is slow for a matrix that is only passed along,
-    and can deadlock a few cores.
+    `jax.pure_callback` is only the fallback. It first copies its arguments to a device, which is
+    slow for a matrix that is only passed along. A large copy also waits for the thread pool that
+    the caller is blocking, which can deadlock a few cores.
     """
     result = ShapedArray(like.shape, like.dtype)
     return _host_call.bind(*map(jnp.asarray, arrays), function=function, result=result)[0]
@@ -186,8 +187,19 @@ def _call_at_once(*arrays: Array, function: Any, result: Any) -> list[Array]:
 
 
 def _call_by_pure_callback(*arrays: Array, function: Any, result: Any) -> Any:
-    call = functools.partial(internals.call_numpy, function, result)
-    return jax.pure_callback(call, (jax.ShapeDtypeStruct(result.shape, result.dtype),), *arrays)
+    """The arguments travel in pieces so small that the calling thread copies them itself."""
+    shapes = [x.shape for x in arrays]
+
+    def pieces(x: Array) -> list[Array]:
+        length = _COPIED_AT_ONCE // x.dtype.itemsize
+        return jnp.split(x.ravel(), np.arange(length, x.size, length))
+
+    def call(*parts: list[Array]) -> Any:
+        whole = map(np.reshape, map(np.concatenate, parts), shapes)
+        return internals.call_numpy(function, result, *whole)
+
+    like = (jax.ShapeDtypeStruct(result.shape, result.dtype),)
+    return jax.pure_callback(call, like, *map(pieces, arrays))
 
 
 def _batch_host_call(
