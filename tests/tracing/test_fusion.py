@@ -1,4 +1,7 @@
-"""Small operations that JAX 0.10 compiles as one unit give what they give without."""
+"""Small operations that JAX 0.10 fuses give what they give without.
+
+That newer JAX fuses a solve unasked is checked in test_compiler_settings.py.
+"""
 
 import jax
 import jax.numpy as jnp
