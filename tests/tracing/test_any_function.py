@@ -59,7 +59,8 @@ def test_short_pulses_at_any_depth(name):
 
 def test_fixed_steps_see_a_pulse_in_a_loop():
     problem = Problem(1.0, 0.0, f=lambda t, y, c: PULSES["fori_loop"](t, c), args=STARTS)
-    assert jfde.solve(problem, 1680, 256, throw=False).result == Status.MISSED_PULSE
+    solution = jfde.solve(problem, 1680, 256, method=jfde.IMEX(1), throw=False)
+    assert solution.result == Status.MISSED_PULSE
 
 
 @jax.custom_vjp
