@@ -6,7 +6,7 @@ primitive or to recognise a tracer. Equinox needs them too, so they are imported
 The rest may change in any release. Each is set up by a function marked `_guarded`, which returns
 None if an import fails or if this JAX is newer than any that was tried. The caller then falls back:
 
-    host_call_lowering   `jax.pure_callback`, which copies the arguments
+    host_call_lowering   `jax.pure_callback`, which copies the arguments, in small pieces
     discharger           `jax.export`, which hides f from analysis, so a derivative is refused
     call_primitive       an ordinary `vmap`, in place of one solve after another
     fusing_call          XLA launches each operation by itself, unless it fuses the loop unasked
