@@ -187,7 +187,8 @@ _ADAPTIVE_MESSAGES = _MESSAGES | {
     ),
     Status.NEWTON_FAILED: (
         "No step from t = {t} converges, however short. The solution may cease to exist there, as "
-        "at a pole of f, or slide along a discontinuity of f in y. Use a smaller t1, or make f smooth."
+        "at a pole of f, or slide along a discontinuity of f in y. Use a smaller t1, or make f "
+        "smooth."
     ),
     Status.UNRESOLVED: (
         "From t = {t} the solution keeps changing faster than the shortest step can follow. That "

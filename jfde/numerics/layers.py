@@ -20,6 +20,7 @@ from jfde.tracing.transforms import select
 
 # Looking for a leap
 _MOST_ZEROS = 8  # in one call; those inside f come first, and a field shows a layer at any point
+_CLEAR = 64.0  # times the gap to a zero, the least distance at which F counts as beside it
 _SHARPNESS = 8.0  # of the bend of F at a zero over that beside it; a square root has 6.1
 _DEEP_SHARPNESS = 2.0  # where F itself is far from its value at the end; a parabola has 1
 
@@ -63,7 +64,14 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     # A component is put exactly on its zero. Any other level stays just short of it, where a
     # removable singularity such as that of x / (1 - exp(-x)) is not yet rounding noise.
     zero = jnp.where(abs(zero) < 8 * roundoff() * abs(start), 0, zero)
-    zero += roundoff() ** 0.7 * abs(zero) * jnp.sign(start - zero)
+    gap = roundoff() ** 0.7 * abs(zero)
+    zero += gap * jnp.sign(start - zero)
+    # Ends that lie inside the layer are moved out of it, which matters in float32.
+    stretch = jnp.maximum(_CLEAR * jnp.nanmin(gap / abs(end - start)), 1)
+    start, end = (
+        jnp.where(stretch > 1, zero + side * stretch * (end - start), x)
+        for side, x in ((-1, start), (1, end))
+    )
     far, near = select(share < 0.5, (end, start), (start, end))
     way = zero + np.linspace(0, 1, 4)[:, None] * (far - zero)
     rounded = far * (1 + 1024 * roundoff() * irregular(far.shape))
@@ -79,7 +87,7 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
 
 
 def without_seeds(correction: Array, is_absent: Array) -> Array:
-    """Pivoting mixes the rows of a linear solve, and its rounding must not seed an absent species."""
+    """Pivoting mixes the rows of a solve, and its rounding must not seed an absent species."""
     is_rounding = abs(correction) < 1024 * roundoff() * jnp.max(abs(correction))
     return jnp.where(is_absent & is_rounding, 0, correction)
 

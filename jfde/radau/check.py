@@ -205,7 +205,7 @@ def _gap(integrator: Integrator, fine: Checked, coarse: Checked) -> Gap:
     ]
     (new, old), times = lax.stop_gradient((fine.values, coarse.values)), dynamics.interval.ts
     counted = jnp.arange(len(times)) < jnp.minimum(fine.report.known, coarse.report.known)
-    # A wild value in one integration must not raise the allowance for rounding that would excuse it.
+    # A wild value in one integration must not raise the allowance for rounding in the other.
     peak = jnp.minimum(new.magnitudes.peak, 2 * old.magnitudes.peak)
     new = new._replace(magnitudes=new.magnitudes._replace(peak=peak))
     allowed = _allowed(integrator, new, counted)

@@ -31,7 +31,7 @@ from jfde.support.machine import roundoff
 
 SAFETY = 0.85  # the next step over the one that would just meet the tolerance
 _FIELD = 16  # entries of a leaf, from which they are taken to share their rounding errors
-_MOST_FALL = 64  # of an unknown over one step, up to which its error is measured against its end
+_LEAST_SHARE = 1e-3  # of the tolerance, for an unknown that falls steeply over a step
 _PANELS, _LARGE_PANELS = 12, 3  # of the fine quadrature of f, in a small and in a large system
 _FOR_UNREAD_TIME = 8  # times as many, if t goes where its switches cannot be seen
 _PANEL_POINTS = 9  # Lobatto's, which are exact to degree 15, beyond the 12 of seven stages
@@ -124,15 +124,15 @@ class StepTolerance(NamedTuple):
 
     def allowed(self, increments: Array, share: Array | float = 1.0, by_end: bool = False) -> Array:
         """`share` of the tolerance, but no less than rounding leaves. It is relative to the largest
-        value over the step, or else `by_end` to the last."""
+        value over the step, and `by_end` it is stricter the more the last value lies below that."""
         sizes = sizes_over_step(self.state_map, self.start, increments)
+        rounding = rounding_level(
+            self.state_map, jnp.maximum(sizes, self.floor), self.magnitudes.peak
+        )
         if by_end:
-            sizes = jnp.maximum(
-                self.state_map.sizes(self.start + increments[-1]), sizes / _MOST_FALL
-            )
-        sizes = jnp.maximum(sizes, self.floor)
-        rounding = rounding_level(self.state_map, sizes, self.magnitudes.peak)
-        return share * (self.atol + self.rtol * sizes) + rounding
+            kept = self.state_map.sizes(self.start + increments[-1]) / sizes
+            sizes *= jnp.fmax(kept**2, _LEAST_SHARE)
+        return share * (self.atol + self.rtol * jnp.maximum(sizes, self.floor)) + rounding
 
 
 class Rounding(NamedTuple):

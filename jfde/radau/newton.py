@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jfde.equations.result import Status
@@ -50,7 +49,7 @@ _MOST_DRIFT = 0.5  # of the iteration matrix over a step, within which it has on
 # A layer is followed with a rough memory, which could end in the wrong one of two basins. So its
 # order is too low and too high by turns, and the global check sees if that changes the root.
 _BIASES = (0.7, 1.3)
-_CHECKED = np.array([0, 0.4])  # of the way; at the ends alone, a periodic f could look the same
+_ON_THE_WAY = 0.4  # where else the Jacobian is taken; at the ends, a periodic f could look the same
 
 
 class Hints(NamedTuple):
@@ -315,9 +314,7 @@ def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array)
     def slope(u: Array, x: Array) -> Array:
         return scale * jax.jvp(rate, (u,), (x * present,))[1]
 
-    def drift(share: Array) -> Array:
-        u = us[0] + share * (us[-1] - us[0])
-
+    def drift(u: Array) -> Array:
         def response(x: Array) -> Array:
             return inverse.response(slope(u, x) - slope(us[-1], x))
 
@@ -327,7 +324,10 @@ def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array)
     weighed = times(stages.dynamics.mass, sizes)
     is_turned = (slope(us[-1], sizes) > weighed) & (weighed > 0) & (inverse.response(weighed) < 0)
     is_turned &= jnp.all(us[0] == stages.start)  # a layer that was followed has passed no pole
-    has_drifted = jnp.any(lax.map(drift, _CHECKED) > _MOST_DRIFT)
+    # The solution need not take the straight way, so look also along the one that it sets out on.
+    change, heading = us[-1] - us[0], scale * rate(us[0]) - stages.at_centre(stages.history_term)
+    ways = jnp.stack([0 * change, change, heading * (jnp.max(abs(change)) / jnp.max(abs(heading)))])
+    has_drifted = jnp.any(lax.map(drift, us[0] + _ON_THE_WAY * ways) > _MOST_DRIFT)
     return has_drifted | jnp.any(is_turned) | ~jnp.all(jnp.isfinite(rate(us[-1])))
 
 

@@ -139,6 +139,13 @@ def decisions_on_state(function: Callable[..., Any], *examples: Any) -> Decision
         )
     # An equality such as maximum(y, c) == c ends at a kink, so then the kinks are decisions too.
     with_kinks = any(_tests_flat(each, sources) for each in operations)
+    # Likewise x / |x| jumps at a kink.
+    sizes = {
+        each.outputs[0]
+        for each in operations
+        if each.name == "abs" and is_real(each.input_types[0])
+    }
+    with_kinks |= any(each.name == "div" and each.inputs[1] in sizes for each in operations)
     return Decisions.of(traced, sources, functools.partial(_rule_on_state, sources, with_kinks))
 
 
