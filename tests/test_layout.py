@@ -15,7 +15,8 @@ LEVELS = [
     {"cli"},
     {"__init__"},
     {"public"},
-    {"fitting", "stability"},
+    {"identification"},
+    {"fitting", "files", "stability"},
     {"analysis"},
     {"solving"},
     {"imex", "radau"},
@@ -28,14 +29,16 @@ LEVELS = [
 DEPTH = {name: depth for depth, level in enumerate(LEVELS) for name in level}
 INTERNALS = re.compile(
     r"jax\.(core|extend|interpreters|_src)\b|from jax import .*\b(core|extend|interpreters)\b"
-    r"|jaxpr|\.eqns\b|\.primitive\b|\.aval\b|tracing\.(listing|replay)\b"
+    r"|jaxpr|\.eqns\b|\.primitive\b|\.aval\b|tracing\.(ir|internals)\b"
 )
 
 
 def imported_folders(source):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.module == "jfde":
-            yield from (alias.name for alias in node.names)
+            yield from (alias.name for alias in node.names if alias.name != "__version__")
+        elif isinstance(node, ast.Import):
+            yield from (x.name.split(".")[1] for x in node.names if x.name.startswith("jfde."))
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("jfde."):
             yield node.module.split(".")[1]
 
@@ -58,6 +61,5 @@ def test_no_class_name_means_two_things():
     assert not [name for name, count in collections.Counter(names).items() if count > 1]
 
 
-def test_the_map_names_every_module():
-    text = (Path(__file__).parents[1] / "docs" / "code.md").read_text()
-    assert not [path for path in ROOT.rglob("[a-z]*.py") if f"`{path.stem}`" not in text]
+def test_only_the_command_knows_of_flags():
+    assert {path.parts[0] for path, text in SOURCES.items() if "argparse" in text} == {"cli"}

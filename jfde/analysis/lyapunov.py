@@ -60,7 +60,7 @@ def _growth_of_perturbations(
     settings = with_moving_breakpoints(
         settings,
         task,
-        bool(task.problem.schedule.watched or dynamics.roughness.state_switches.size),
+        bool(task.problem.schedule.state_events or dynamics.roughness.state_switches.size),
     )
 
     def until(old: _Following, end: Array) -> tuple[_Following, Array]:

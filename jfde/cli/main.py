@@ -9,10 +9,10 @@ import math
 import sys
 import unicodedata
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from jfde import __version__
 from jfde.files.options import FORMS, TESTS, ReadOptions
 
 _UNSAFE = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction overrides, stray bytes, line ends
@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _CommandParser(
         prog="jfde", description="Solve and fit fractional differential equations."
     )
-    parser.add_argument("--version", action="version", version=f"jfde {version('jfde')}")
+    parser.add_argument("--version", action="version", version=f"jfde {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, add_arguments in {"demo": _demo, "fit": _fit}.items():
         about = add_arguments.__doc__

@@ -1,6 +1,6 @@
 """What interrupts a solution: sampled inputs, times at which f jumps, and events.
 
-An event changes the state or ends the solve. It is timed if its times are given, and watched if it
+An event changes the state or ends the solve. A time event has its times given, and a state event
 occurs where a function of the state rises through zero. A `Schedule` holds all of these for one
 solve, with their functions traced.
 """
@@ -143,12 +143,12 @@ class Schedule(NamedTuple):
     """The declared discontinuities of one solve."""
 
     jumps: tuple[Array, ...] = ()
-    timed: tuple[Trigger, ...] = ()
-    watched: tuple[Trigger, ...] = ()  # those with a condition
+    time_events: tuple[Trigger, ...] = ()
+    state_events: tuple[Trigger, ...] = ()  # those with a condition
 
     def check_start(self, t0: Any) -> None:
         """Refuse an event that is known to be due before the start."""
-        for times, _ in self.timed:
+        for times, _ in self.time_events:
             is_known = eqx.is_array(times) and not is_traced((times, t0))
             if is_known and np.any(np.asarray(times) < t0):
                 raise ValueError(

@@ -1,6 +1,7 @@
-"""How a solve ended, in words that name the cause and the remedy.
+"""How a solve ended, in words that name the cause and the remedy, and raising that as an exception.
 
-Turning a failed `Result` into an exception, also from inside compiled code.
+Compiled code cannot raise, so a method only returns a `Result`. Outside jit it is raised at once.
+Inside, a callback raises it when the program runs.
 """
 
 import contextlib

@@ -1,9 +1,4 @@
-"""The interval of a solve, and the times at which it is read.
-
-What a tolerance means.
-
-What a solve returns.
-"""
+"""What a solve is asked for and what it returns: the times, the tolerance and the `Solution`."""
 
 import abc
 import math

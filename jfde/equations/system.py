@@ -118,7 +118,7 @@ class TracedProblem(eqx.Module):
         features = {
             "a Signal": reads_signal,
             "jumps": self.schedule.jumps,
-            "events": self.schedule.timed or self.schedule.watched,
+            "events": self.schedule.time_events or self.schedule.state_events,
             "delays": self.lag,
             "a varying order": self.order is not None,
         }

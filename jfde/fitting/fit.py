@@ -21,7 +21,7 @@ from jfde.fitting.objective import FIRST_STEPS, MOST_STEPS, Minimiser, Resolutio
 from jfde.fitting.parameters import Packing, Parameters, order_ranges, prepare_parameters
 from jfde.fitting.search import Minimum, descend, trust_region
 from jfde.fitting.uncertainty import intervals
-from jfde.imex.picard import Engine, March
+from jfde.imex.picard import March, Picard
 from jfde.support import drawing, inputs
 from jfde.support.inputs import checked_limit
 from jfde.support.machine import MAX_BYTES, check_precision, real_dtype
@@ -53,7 +53,7 @@ def fit(
     rtol: float | None = None,
     atol: float | None = None,
     method: Method | None = None,
-    engine: Engine | Literal["auto"] = March(),
+    engine: Picard | March | Literal["auto"] = March(),
     max_iterations: int | None = None,
     progress: bool = False,
     max_bytes: float = MAX_BYTES,

@@ -1,11 +1,15 @@
-"""The fractional integral of a power over one step, from which the corrections are built.
+"""Lubich's correction terms, which make the scheme exact for chosen powers of t.
+
+Each set of weights W solves, for every step k and every chosen power s,
+
+    sum over j of W[k, j] j^s = the error that the uncorrected rule makes on t^s
+
+as in (2.19), (2.20), (2.24), (3.11) and (3.12). All those errors follow from one integral,
 
     J(s, k) = 1 / Gamma(alpha) * integral over [k, k + 1] of (k + 1 - t)^(alpha - 1) t^s dt
 
 It has a closed form at k = 0. Gauss-Jacobi quadrature suits the next few steps, and a binomial
 series in 1 / (k + 1) the rest.
-
-Lubich's correction terms, which make the scheme exact for chosen powers of t.
 """
 
 from collections.abc import Sequence
@@ -27,7 +31,7 @@ from jfde.support import inputs
 _GAUSS_POINTS = 14  # the error falls as 34^-points at k = 1, the hardest case
 Powers = Sequence[ArrayLike] | ArrayLike
 _EARLY_STEPS = 32  # later steps use series in 1 / (k + 1)
-_SERIES_TERMS = 14
+_SERIES_TERMS = 14  # the error falls as 32^-terms
 
 
 def gauss_jacobi(alpha: Array, points: int) -> tuple[Array, Array]:
@@ -68,7 +72,7 @@ class Corrections(eqx.Module):
     Args:
         sigma: for the integral of lam y, (2.19)-(2.20).
         delta: for the integral of f; defaults to `sigma`.
-        sigma_history: for the history load, (2.24); defaults to `sigma`.
+        sigma_history: for the history term, (2.24); defaults to `sigma`.
         delta_extrapolation: for the extrapolation of f, (3.11)-(3.12); defaults to `delta`.
     """
 
@@ -162,7 +166,7 @@ def extrapolation_defect(s: Array, p: int, steps: int) -> Array:
 
 
 def history_defect(alpha: Array, s: Array, a: Array, b: Array) -> Array:
-    """The error of the history load on t^s, with the exact load from J(s - alpha, k)."""
+    """The error of the history term on t^s, with the exact term from J(s - alpha, k)."""
     steps = len(a)
     increments = extrapolation_defect(s, 0, steps)
     shifted = integral_defect(alpha, s - alpha, 0, steps)

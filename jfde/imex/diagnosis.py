@@ -1,10 +1,8 @@
-"""Deciding whether a solve is to be believed, and if not, from where and why.
+"""Deciding whether a fixed-step solve is to be believed, and if not, from where and why.
 
-Finding a step that leaps a pole or a thin layer of f, beyond which all may look smooth again.
-
-Failures of a mesh that is stable, but does not see the solution or the forcing.
-
-Looking for pulses of f that fixed steps pass over, or sample too coarsely.
+Fixed steps have no error estimate, so the finished values are searched for each known way to fail:
+instability, numbers that are not finite, a step that leaps a pole or a thin layer of f, a mesh too
+coarse for the solution, and a pulse of f that falls between two steps. The earliest one counts.
 """
 
 from collections.abc import Callable
@@ -17,10 +15,9 @@ from jax import Array, lax
 
 from jfde.equations.result import Status
 from jfde.equations.system import System
-from jfde.imex.engines import Plan, Uniform
-from jfde.imex.instability import Finding, Run, first_runaway, roughness
+from jfde.imex.engines import Uniform, WindowLayout
+from jfde.imex.instability import Failure, NodeValues, first_instability, roughness
 from jfde.imex.mesh import Mesh
-from jfde.imex.picard import Auto, Picard
 from jfde.imex.window import Grid
 from jfde.linalg.direct import Pencil
 from jfde.linalg.matrices import Blocks, as_real, from_real, irregular
@@ -28,45 +25,49 @@ from jfde.numerics.forcing import first_switch
 from jfde.numerics.layers import first_leap
 from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions, decisions_on_time
-from jfde.tracing.traced import Staged
+from jfde.tracing.traced import PartiallyEvaluated
 
 _CHUNK = 256  # steps, in each of which the first few zeros are looked at
 Forces = Callable[[Array], Array]
 """f at a vector of positions, counted in steps from t0, for one fixed state."""
 _SAMPLES = 2**13  # over the interval, and fewer for a wide state
-_MOST_SWITCHES = 128
+_MOST_SWITCHES = 128  # that are examined, which bounds the time for a periodic f
+_LOW_PULSE = 1e-6  # of the solution; a pulse this low would not matter even over a whole step
+_COARSE = 2e-3  # third difference over size, as of 50 steps per period
+_NEGLIGIBLE = 1e-4  # of the solution's peak, below which roughness does not count
+_MANY = 0.1  # of the steps; a few rough ones may be jumps in f, but more mean aliasing
 _NARROW = 1000  # steps; the edges of a shorter pulse put an error of more than 1e-3 into it
 
 
-def diagnose(grid: Grid, us: Array, plan: Plan, uniform: Uniform) -> Finding:
+def diagnose(grid: Grid, us: Array, plan: WindowLayout, uniform: Uniform) -> Failure:
     """The earliest failure among the values `us` at all nodes; on success, the node count."""
-    finding = failure_among(grid, us)
-    if isinstance(plan.engine, Picard) and not isinstance(plan.engine, Auto):
-        finding = _with_picard_failure(finding, plan, uniform, len(us) - len(uniform.ys))
-    return or_invalid(grid, finding)
+    failure = failure_among(grid, us)
+    if not plan.engine.may_march:
+        failure = _with_picard_failure(failure, plan, uniform, len(us) - len(uniform.ys))
+    return or_invalid(grid, failure)
 
 
-def failure_among(grid: Grid, us: Array) -> Finding:
+def failure_among(grid: Grid, us: Array) -> Failure:
     """Noise makes every node rough, so it has a test of its own in place of the probe."""
-    run = Run(us, 0, jnp.max(abs(us), axis=1))
+    run = NodeValues(us, 0, jnp.max(abs(us), axis=1))
     if grid.system.noise is not None:
         return _first_non_finite(grid, run)
     return first_failure(grid, run, jnp.zeros(()), jnp.array(True))[0]
 
 
-def first_failure(grid: Grid, run: Run, bar: Array, wanted: Array) -> tuple[Finding, Array]:
-    """The arguments are those of `first_runaway`."""
-    runaway, bar = first_runaway(grid, run, bar, wanted)
-    finding = _earlier(runaway, first_leaping_step(grid, run))
-    return _earlier(finding, _first_non_finite(grid, run)), bar
+def first_failure(grid: Grid, run: NodeValues, bar: Array, wanted: Array) -> tuple[Failure, Array]:
+    """The arguments are those of `first_instability`."""
+    unstable, bar = first_instability(grid, run, bar, wanted)
+    failure = _earlier(unstable, first_leaping_step(grid, run))
+    return _earlier(failure, _first_non_finite(grid, run)), bar
 
 
-def or_invalid(grid: Grid, finding: Finding) -> Finding:
+def or_invalid(grid: Grid, failure: Failure) -> Failure:
     system = grid.system
     valid = system.valid & system.is_finite & (grid.span > 0) & jnp.isfinite(grid.span)
     refusal = jnp.where(valid, _is_singular(grid) * Status.SINGULAR_MASS, Status.INVALID_INPUT)
-    code = jnp.where(refusal == 0, finding.code, refusal)
-    return Finding(code, jnp.where(code == 0, grid.mesh.nodes, finding.node * (refusal == 0)))
+    code = jnp.where(refusal == 0, failure.code, refusal)
+    return Failure(code, jnp.where(code == 0, grid.mesh.nodes, failure.node * (refusal == 0)))
 
 
 def _is_singular(grid: Grid) -> Array:
@@ -78,12 +79,12 @@ def _is_singular(grid: Grid) -> Array:
     return ~(jnp.max(abs(pencil.solve(pencil.factor(), mass(x)) - x)) < roundoff() ** 0.25)
 
 
-def _earlier(first: Finding, second: Finding) -> Finding:
+def _earlier(first: Failure, second: Failure) -> Failure:
     use_first = (first.code != 0) & ((second.code == 0) | (first.node <= second.node))
-    return Finding(*(jnp.where(use_first, a, b) for a, b in zip(first, second, strict=True)))
+    return Failure(*(jnp.where(use_first, a, b) for a, b in zip(first, second, strict=True)))
 
 
-def _first_non_finite(grid: Grid, run: Run) -> Finding:
+def _first_non_finite(grid: Grid, run: NodeValues) -> Failure:
     """Engines leave NaN where they fail; the last good value tells why."""
     row = jnp.argmin(jnp.append(jnp.all(jnp.isfinite(run.us), axis=1), False))
     node, last = run.first + row, run.us[row - 1]
@@ -96,22 +97,24 @@ def _first_non_finite(grid: Grid, run: Run) -> Finding:
         [Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.NEWTON_FAILED],
         Status.BLOW_UP,
     )
-    return Finding(code, node)
+    return Failure(code, node)
 
 
-def _with_picard_failure(finding: Finding, plan: Plan, uniform: Uniform, offset: int) -> Finding:
+def _with_picard_failure(
+    failure: Failure, plan: WindowLayout, uniform: Uniform, offset: int
+) -> Failure:
     """Blame Picard for the first window that it left to the march, unless the march failed too."""
     failed = uniform.efforts.marched > 0
     node = offset + plan.length * jnp.argmax(failed)
-    blamed = jnp.any(failed) & ((finding.code == 0) | (finding.node > node + plan.length))
+    blamed = jnp.any(failed) & ((failure.code == 0) | (failure.node > node + plan.length))
     code = jnp.where(uniform.wraps_around, Status.WRAP_AROUND, Status.PICARD_FAILED)
-    return Finding(jnp.where(blamed, code, finding.code), jnp.where(blamed, node, finding.node))
+    return Failure(jnp.where(blamed, code, failure.code), jnp.where(blamed, node, failure.node))
 
 
-def first_leaping_step(grid: Grid, run: Run) -> Finding:
+def first_leaping_step(grid: Grid, run: NodeValues) -> Failure:
     system, levels, steps = grid.system, grid.levels, len(run.us) - 1
     if levels is None or levels.is_polynomial:
-        return Finding.none()
+        return Failure.none()
     length = min(_CHUNK, steps)
 
     def search(first: Array) -> Array:
@@ -129,30 +132,30 @@ def first_leaping_step(grid: Grid, run: Run) -> Finding:
 
     row = jnp.min(lax.map(search, jnp.minimum(jnp.arange(0, steps, length), steps - length)))
     code = Status.NEWTON_FAILED if grid.scheme.method.implicit_in_f else Status.UNSTABLE
-    return Finding(jnp.where(row < steps, code, 0), run.first + row + 1)
+    return Failure(jnp.where(row < steps, code, 0), run.first + row + 1)
 
 
 def coarseness(mesh: Mesh, values: Array, first: Any) -> Array:
     """The roughness that shows a mesh to be too coarse."""
-    return roughness(mesh, values, first, threshold=2e-3)
+    return roughness(mesh, values, first, threshold=_COARSE)
 
 
-def or_unresolved(finding: Finding, mesh: Mesh, scores: Array, sizes: Array) -> Finding:
-    """Fail if many uniform steps are rough: a few may be jumps in f, but more mean aliasing."""
+def or_unresolved(failure: Failure, mesh: Mesh, scores: Array, sizes: Array) -> Failure:
+    """Fail if many uniform steps are rough."""
     start = sum(mesh.levels)
-    rough = scores[start:] > 1e-4 * jnp.max(sizes[start:])
-    return _or(finding, jnp.mean(rough) > 0.1, Status.UNRESOLVED, start + jnp.argmax(rough))
+    rough = scores[start:] > _NEGLIGIBLE * jnp.max(sizes[start:])
+    return _or(failure, jnp.mean(rough) > _MANY, Status.UNRESOLVED, start + jnp.argmax(rough))
 
 
-def or_lost_pulse(finding: Finding, mesh: Mesh, position: Array) -> Finding:
+def or_lost_pulse(failure: Failure, mesh: Mesh, position: Array) -> Failure:
     """`position` is infinite if no pulse is lost."""
     node = mesh.node_before(jnp.minimum(position, mesh.steps)) + 1
-    return _or(finding, jnp.isfinite(position), Status.MISSED_PULSE, node)
+    return _or(failure, jnp.isfinite(position), Status.MISSED_PULSE, node)
 
 
-def _or(finding: Finding, holds: Array, status: Status, node: Array) -> Finding:
-    fails = (finding.code == 0) & holds
-    return Finding(jnp.where(fails, status, finding.code), jnp.where(fails, node, finding.node))
+def _or(failure: Failure, holds: Array, status: Status, node: Array) -> Failure:
+    fails = (failure.code == 0) & holds
+    return Failure(jnp.where(fails, status, failure.code), jnp.where(fails, node, failure.node))
 
 
 class Pulses(NamedTuple):
@@ -164,11 +167,11 @@ class Pulses(NamedTuple):
 
 def find_pulses(system: System, t0: Array, t1: Array, steps: int, us: Array) -> Pulses | None:
     """None if there is no need to look."""
-    force = Staged(system.f, t0, system.u0)
+    force = PartiallyEvaluated(system.f, t0, system.u0)
     if not force.depends_on_time:
         return None
-    switches, unread = decisions_on_time(system.f, t0, system.u0)
-    samples = min(_SAMPLES, 64 * _SAMPLES // len(system.u0)) * (1 + unread.time) // steps
+    switches, unanalysed = decisions_on_time(system.f, t0, system.u0)
+    samples = min(_SAMPLES, 64 * _SAMPLES // len(system.u0)) * (1 + unanalysed.time) // steps
     if not switches.size and samples < 2:
         return None
     h, u = (t1 - t0) / steps, jnp.where(jnp.isfinite(us[-1]), us[-1], system.u0)
@@ -176,8 +179,7 @@ def find_pulses(system: System, t0: Array, t1: Array, steps: int, us: Array) -> 
     def forces(positions: Array) -> Array:
         return as_real(force.along(t0 + h * jnp.clip(positions, 1e-3, steps), u))
 
-    # A pulse this low would not matter even if it lasted a whole step.
-    least = 1e-6 * jnp.nanmax(abs(us)) / jnp.max(h**system.alpha)
+    least = _LOW_PULSE * jnp.nanmax(abs(us)) / jnp.max(h**system.alpha)
     found = Pulses(jnp.array(jnp.inf), jnp.array(jnp.inf))
     if switches.size:
         found = _at_switches(switches, u, forces, t0, t1, h, least)

@@ -1,13 +1,12 @@
-"""Solving one window with the chosen engine, and differentiating that solution.
+"""Solving the uniform steps one window after another, and differentiating each solution.
+
+A window is a run of equal steps whose equations are solved together, by Picard iteration or by a
+march. Windows keep each FFT in cache, and Picard contracts faster over one than it would over the
+whole interval. The sum of exponentials carries the history from one to the next.
 
 Derivatives come from the window's residual by the implicit function theorem. The tangent equations
 are a window too and the adjoint is its transpose, so the same engines solve all three, and no
 iteration is differentiated or stored.
-
-The uniform steps after the start, one window at a time.
-
-Windows keep each FFT in cache and make Picard contract faster than it would over the whole
-interval; the modes carry the history from one to the next.
 """
 
 import dataclasses
@@ -27,16 +26,14 @@ from jfde.imex.march import Start, in_groups, march
 from jfde.imex.mesh import BLOCK
 from jfde.imex.picard import (
     FEWEST_PREDICTED_STEPS,
+    MARCH,
     PREDICTOR_DEGREE,
-    Auto,
     Circulant,
     Engine,
     Equations,
     Forecast,
     Guess,
     Map,
-    March,
-    Picard,
     Predictor,
     picard,
 )
@@ -46,8 +43,9 @@ from jfde.numerics.derivatives import split_perturbed, unchanged
 from jfde.support.progress import Monitor
 from jfde.tracing.transforms import standard_arithmetic
 
-_WINDOW_STEPS = 2048
+_WINDOW_STEPS = 2048  # whose FFTs stay in a CPU's cache
 _WINDOW_ENTRIES = 2**20  # bounds a window's arrays, the circulant's blocks among them
+_SHORTEST_PREDICTED = 256  # steps in a window; in fewer, the predictor costs more than it saves
 _WIDE = 64  # entries per step beyond which a step is parallel enough for a march to win
 
 
@@ -62,8 +60,8 @@ class Effort(NamedTuple):
 def solve_window(
     engine: Engine, window: Window, inverse: Circulant | None, forecast: Forecast | None
 ) -> tuple[Array, Effort]:
-    """The root of the window's residual. `inverse` is None if `engine` is `March`."""
-    if isinstance(engine, March) or inverse is None:
+    """The root of the window's residual. `inverse` is None for a march alone."""
+    if inverse is None:
         return march(window), Effort(jnp.zeros(()), jnp.ones(()))
     known = window.known()
     equations = Equations(functools.partial(window.balance, known=known), window.forcing, inverse)
@@ -116,7 +114,7 @@ def _linear_solve(
 
     @standard_arithmetic()
     def solve(orient: Callable[[Map], Map], oriented: Map, b: Array) -> Array:
-        if isinstance(engine, March) or inverse is None:
+        if inverse is None:
             return orient(by_march)(b)
 
         def residual(x: Array, _: Array) -> tuple[Array, Array]:
@@ -143,7 +141,7 @@ def _or_else(ys: Array, converged: Array, fallback: Callable[[], Array]) -> Arra
     return lax.while_loop(lambda s: ~s[1], lambda _: (fallback(), jnp.array(True)), state)[0]
 
 
-class Plan(NamedTuple):
+class WindowLayout(NamedTuple):
     """How the uniform steps are cut up and solved."""
 
     engine: Engine
@@ -151,19 +149,18 @@ class Plan(NamedTuple):
     length: int
 
 
-def plan_windows(engine: Engine, system: System, steps: int) -> Plan:
+def plan_windows(engine: Engine, system: System, steps: int) -> WindowLayout:
     """Equal windows of whole blocks that cover `steps` steps."""
     size = len(system.u0)
     entries = size * (common_block(size, system.lam, system.mass) or size)
     # Short noisy paths come in batches, which are wide too.
     is_wide = entries > _WIDE or (system.noise is not None and steps <= _WINDOW_STEPS)
-    if isinstance(engine, Auto) and is_wide:
-        engine = March()
+    if engine.may_march and is_wide:
+        engine = MARCH
     longest = min(_WINDOW_STEPS, max(BLOCK, _WINDOW_ENTRIES // entries))
-    if isinstance(engine, Picard) and engine.window:
-        longest = engine.window
+    longest = engine.picard.window or longest
     windows = max(1, math.ceil(steps / longest))
-    return Plan(engine, windows, BLOCK * max(1, math.ceil(steps / windows / BLOCK)))
+    return WindowLayout(engine, windows, BLOCK * max(1, math.ceil(steps / windows / BLOCK)))
 
 
 class Uniform(NamedTuple):
@@ -198,16 +195,22 @@ def _padded_window(
     return dataclasses.replace(window, force=_Padded(window.force, past.ys[-1]), source=source)
 
 
-def uniform_steps(grid: Grid, start: Start, plan: Plan, monitor: Monitor) -> Uniform:
+def uniform_steps(grid: Grid, start: Start, plan: WindowLayout, monitor: Monitor) -> Uniform:
     """Solve from the end of `start` to t1."""
     steps = grid.mesh.nodes - 1 - len(start.ys)
     stepper = start.stepper
     inverse = None
-    if isinstance(plan.engine, Picard):
-        inverse = lax.stop_gradient(Circulant(grid.scheme, stepper, plan.engine.circulant_epsilon))
+    if plan.engine.iterates:
+        inverse = lax.stop_gradient(
+            Circulant(grid.scheme, stepper, plan.engine.picard.circulant_epsilon)
+        )
 
-    foresees = inverse is not None and steps >= FEWEST_PREDICTED_STEPS and plan.length > 256
-    seer = Predictor(lax.stop_gradient(grid.scheme)) if foresees else None
+    predicts = (
+        inverse is not None
+        and steps >= FEWEST_PREDICTED_STEPS
+        and plan.length > _SHORTEST_PREDICTED
+    )
+    predictor = Predictor(lax.stop_gradient(grid.scheme)) if predicts else None
 
     def ends(index: Array) -> Array:
         return grid.mesh.steps - steps + index * plan.length + jnp.arange(1, plan.length + 1)
@@ -217,18 +220,18 @@ def uniform_steps(grid: Grid, start: Start, plan: Plan, monitor: Monitor) -> Uni
         window = _padded_window(
             grid, stepper, past, contexts or _contexts(grid, ends(index)), source
         )
-        forecast = None if seer is None else seer.forecast(trend)
+        forecast = None if predictor is None else predictor.forecast(trend)
         ys, effort = solve_window(plan.engine, window, inverse, forecast)
-        monitor.passing(index, plan.windows, plan.length)
-        trend = None if seer is None else seer.coefficients(lax.stop_gradient(ys))
+        monitor.poll_and_report(index, plan.windows, plan.length)
+        trend = None if predictor is None else predictor.coefficients(lax.stop_gradient(ys))
         return (window.past_after(ys), trend), (ys, effort)
 
-    level = jnp.zeros((PREDICTOR_DEGREE, start.ys.shape[1]), start.ys.dtype) if foresees else None
+    level = jnp.zeros((PREDICTOR_DEGREE, start.ys.shape[1]), start.ys.dtype) if predicts else None
     padding = ((0, plan.windows * plan.length - steps), (0, 0))
     sources = in_groups(jax.tree.map(lambda s: jnp.pad(s, padding), start.source), plan.length)
     indices = jnp.arange(plan.windows)
     # For a long run of a small system, all cores work out f's terms in t at once.
-    contexts = jax.vmap(lambda index: _contexts(grid, ends(index)))(indices) if foresees else None
+    contexts = jax.vmap(lambda index: _contexts(grid, ends(index)))(indices) if predicts else None
     ys, efforts = lax.scan(advance, (start.past, level), (indices, sources, contexts))[1]
     wraps = jnp.array(False) if inverse is None else inverse.wraps_around(stepper, ys[0])
     return Uniform(ys.reshape(-1, ys.shape[-1])[:steps], efforts, wraps)

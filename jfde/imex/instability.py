@@ -1,13 +1,13 @@
-"""Testing one node for growth that the scheme invents or cannot follow.
+"""Failure where a solution runs away from the truth, while its numbers are still finite.
 
-The scheme is linearised there, frozen, and run on from an impulse. That needs no eigenvalues and
-no Jacobian matrix, so it works at any size and on any device.
+Instability and blow-up make a solution rough: its third differences grow. So do harmless things,
+such as a jump in f, so a rough node is only a suspect. To test it, the scheme is linearised there,
+frozen, and run on from an impulse. If the response grows like exp(mu k) with a mu that the steps do
+not resolve, the solve fails. That needs no eigenvalues and no Jacobian matrix, so it works at any
+size and on any device.
 
-Finding where a solution runs away from the truth, while its numbers are still finite.
-
-Runaway growth makes the solution rough. So do harmless things, such as a jump in f, so rough
-nodes are only suspects for the probe. Growth that is faster than even the finest step leaves no
-roughness, as implicit steps damp it; for that, the first node is probed at smaller steps.
+Growth that is faster than even the finest step leaves no roughness, as implicit steps damp it. For
+that, the first node is tested at ever smaller steps.
 """
 
 import dataclasses
@@ -27,7 +27,14 @@ from jfde.linalg.matrices import irregular, row_sizes
 from jfde.tracing.transforms import when
 
 _HARMLESS_GAIN = 0.1  # of h^alpha |df/dy|; the stability limit is above 0.3 at every order
-_PROBE_STEPS, _PROBE_BLOCK = 128, 8
+_PROBE_STEPS, _PROBE_BLOCK = 128, 8  # enough for a growth of `_LEAST_GROWTH` to show
+# Of mu, for one step
+_LEAST_GROWTH, _CLEAR_GROWTH = 1e-3, 0.02
+_RESOLVED, _BARELY_RESOLVED = 0.4, 0.7  # the size up to which the scheme follows exp(mu k)
+_MOST_ERROR = 0.3  # relative, that the steps may have gathered while the solution grew
+_STEADY = 0.9  # the cosine between two steps of a response that blows up, and does not flip
+_ALGEBRAIC = 0.02  # the order below which no step changes the gain
+_RESOLVING_GAIN = 0.25  # down to which the first node's step is shrunk
 _ROUGH = 5e-4  # third difference over size; a sawtooth of 6e-5 or 80 steps per period
 _CHUNK = 256  # nodes; each chunk that is rough has at least one suspect
 _ZOOM = 4.0  # between the step sizes at which the first node is probed
@@ -77,7 +84,7 @@ def judge(grid: Grid, sizes: Array, suspect: Suspect) -> Array:
         earlier = jnp.max(jnp.where(jnp.arange(len(sizes)) <= halfway, sizes, 0))
         outruns = _outruns_the_steps(response, jnp.log(sizes[node] / earlier), method.order)
         # At a step that the mesh never takes, only resolved growth counts: that is the equation's.
-        true_growth = (response.growth > 0.02) & (response.rate < 0.7)
+        true_growth = (response.growth > _CLEAR_GROWTH) & (response.rate < _BARELY_RESOLVED)
         is_blow_up = response.steady | ~feeds_back | unseen
         code = jnp.where(is_blow_up, Status.BLOW_UP, Status.UNSTABLE)
         return jnp.where(jnp.where(unseen, true_growth, outruns), code, 0).astype(int)
@@ -89,8 +96,8 @@ def _outruns_the_steps(response: Response, e_folds: Array, order: int) -> Array:
     """Whether a mode grows that the steps do not resolve, given the solution's recent growth."""
     # A step makes an error near rate^(order + 1), for as many steps as the growth has lasted.
     error = response.rate ** (order + 1) * e_folds / response.growth
-    unresolved = (response.rate > 0.4) | ((e_folds > 1) & (error > 0.3))
-    return (response.growth == jnp.inf) | ((response.growth > 1e-3) & unresolved)
+    unresolved = (response.rate > _RESOLVED) | ((e_folds > 1) & (error > _MOST_ERROR))
+    return (response.growth == jnp.inf) | ((response.growth > _LEAST_GROWTH) & unresolved)
 
 
 def _respond(grid: Grid, stepper: Stepper, suspect: Suspect) -> Response:
@@ -106,7 +113,7 @@ def _respond(grid: Grid, stepper: Stepper, suspect: Suspect) -> Response:
         run = jnp.concatenate([past.ys[1:], march_block(block)])
         squares = jnp.sum(abs(run) ** 2, axis=1)
         overlaps = jnp.sum((run[1:-1].conj() * run[2:]).real, axis=1)
-        steady = overlaps > 0.9 * jnp.sqrt(squares[1:-1]) * jnp.sqrt(squares[2:])
+        steady = overlaps > _STEADY * jnp.sqrt(squares[1:-1]) * jnp.sqrt(squares[2:])
         size, bend = (jnp.max(abs(x), axis=1) for x in (run[2:], jnp.diff(run, 2, axis=0)))
         return block.past_after(run[2:]), (size, bend, steady)
 
@@ -121,18 +128,18 @@ def _respond(grid: Grid, stepper: Stepper, suspect: Suspect) -> Response:
     )
 
 
-class Finding(NamedTuple):
-    """A status, and the first node that it spoils."""
+class Failure(NamedTuple):
+    """A status, which is zero if nothing has failed, and the first node that it spoils."""
 
     code: Array
     node: Array
 
     @classmethod
-    def none(cls) -> "Finding":
+    def none(cls) -> "Failure":
         return cls(jnp.zeros((), int), jnp.zeros((), int))
 
 
-class Run(NamedTuple):
+class NodeValues(NamedTuple):
     """The values at all nodes, or at a block and the three before it."""
 
     us: Array
@@ -168,7 +175,9 @@ def roughness(mesh: Mesh, us: Array, first: Any, threshold: float = _ROUGH) -> A
     )
 
 
-def first_runaway(grid: Grid, run: Run, bar: Array, wanted: Array) -> tuple[Finding, Array]:
+def first_instability(
+    grid: Grid, run: NodeValues, bar: Array, wanted: Array
+) -> tuple[Failure, Array]:
     """The first node at which the scheme is unstable or outrun by the solution. `bar` is the
     roughness of the latest suspect, and is returned for the next run."""
     us, is_block = run.us, not isinstance(run.first, int)
@@ -205,7 +214,7 @@ def first_runaway(grid: Grid, run: Run, bar: Array, wanted: Array) -> tuple[Find
     bar = jnp.where((run.first + 2) % _CHUNK == 0, 0, bar)
     start = _Search(count, jnp.where(is_start, first - 1, 2), bar, jnp.array(0))
     end = lax.while_loop(unfinished, examine, start)
-    return Finding(end.code, run.first + end.node), end.bar
+    return Failure(end.code, run.first + end.node), end.bar
 
 
 def _next_suspect(scores: Array, rough_chunks: Array, search: _Search) -> tuple[Array, Array]:
@@ -226,10 +235,11 @@ def _zooms(grid: Grid, first: Suspect) -> Array:
         return jnp.zeros(())  # the paper's scheme is taken as it is
     alpha = grid.system.alpha
     gains = abs(grid.step_size(0) ** alpha * rates(grid, first)[1])
-    # Near order 0 a component is algebraic, and no step changes its gain.
-    needed = jnp.log(gains / 0.25) / (alpha * np.log(_ZOOM))
+    needed = jnp.log(gains / _RESOLVING_GAIN) / (alpha * np.log(_ZOOM))
     most = -np.finfo(gains.dtype).minexp / 8
-    return jnp.minimum(jnp.ceil(jnp.max(jnp.where((alpha > 0.02) & (needed > 0), needed, 0))), most)
+    return jnp.minimum(
+        jnp.ceil(jnp.max(jnp.where((alpha > _ALGEBRAIC) & (needed > 0), needed, 0))), most
+    )
 
 
 def _is_forgotten(mesh: Mesh, node: Array, score: Array, sizes: Array) -> Array:

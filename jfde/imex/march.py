@@ -1,6 +1,10 @@
-"""Solving a window step by step: near history directly, far history once per block.
+"""Solving step by step, which is called a march, and the first steps of every solve.
 
-The first steps, where the solution is singular: graded, or with the paper's corrections.
+A march takes its steps in short blocks. Within a block the history term is summed directly, and
+between blocks the auxiliary variables are brought up to date, so the cost is O(N log N).
+
+The solution is singular at t0. By default the first steps are graded towards it, and marched. With
+the paper's correction terms they are equal, and those that the terms refer to are solved together.
 """
 
 import dataclasses
@@ -37,7 +41,7 @@ def march(window: Window) -> Array:
 
 
 class _Queued(NamedTuple):
-    """One array holds the load on the steps still to come, and behind it the values found so far.
+    """One array holds the history terms of the steps to come, and behind them the values so far.
     With so little state, XLA compiles the loop of a simple scalar equation as a single kernel."""
 
     queue: Array
@@ -64,8 +68,8 @@ def stepping(block: Window) -> tuple[_Queued, Callable[[_Queued, Any], _Queued]]
 
     def step(old: _Queued, context: Any) -> _Queued:
         increment = solve(context, old.queue[0] + old.explicit, old.y)
-        y, load = old.y + increment, ahead * block.scheme.weighed(increment)
-        queue = jnp.concatenate([old.queue[1:] - jnp.where(rows < old.waiting, load, 0), y[None]])
+        y, later = old.y + increment, ahead * block.scheme.weighed(increment)
+        queue = jnp.concatenate([old.queue[1:] - jnp.where(rows < old.waiting, later, 0), y[None]])
         f = block.force(context, y)
         return _Queued(queue, old.waiting - 1, y, f, explicit(y, old.f, f))
 
@@ -91,7 +95,7 @@ def _step_solver(block: Window) -> Callable[[Any, Array, Array], Array]:
             return newton(residual, y) - y
         scale, is_first = (
             stepper.weights.f_new,
-            ~jnp.any(block.past.amplitudes) & jnp.all(y == block.past.ys[0]),
+            ~jnp.any(block.past.auxiliary) & jnp.all(y == block.past.ys[0]),
         )
         rest = explicit / scale - scheme.lam(y)
         step = lax.stop_gradient(
@@ -183,7 +187,7 @@ def graded_start(grid: Grid, monitor: Monitor) -> Start:
     count = sum(grid.mesh.levels) // grid.mesh.block
 
     def advance(old: Marching, row: tuple[Any, ...]) -> tuple[Marching, Array]:
-        monitor.beat(row[0], count, grid.mesh.block)
+        monitor.poll(row[0], count, grid.mesh.block)
         return next_block(grid, old, row[1:])
 
     rows = (np.arange(count), *block_rows(grid.mesh, count))

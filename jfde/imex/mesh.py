@@ -1,6 +1,6 @@
 """Where the solution is computed: a uniform grid, with its first steps graded towards t0.
 
-Positions are counted from t0 in uniform steps. The graded start is a ladder of levels, each with
+Positions are counted from t0 in uniform steps. The graded start is a series of levels, each with
 half the step of the next. It assumes nothing about the singularity, so it serves any order and
 any stiffness, and since it depends on no traced value the solution is smooth in all of them.
 """
@@ -125,11 +125,11 @@ def graded_mesh(
     per_octave = handover if scale_start else min(handover, _MOST_PER_OCTAVE)
     first = 1.0 if earliest is None else min(1.0, earliest * steps)
     finest = first / (8 * per_octave if shallow else max(64 * per_octave**2, 2**20))
-    levels = _ladder(handover, per_octave, (first, finest), block)
+    levels = _levels_of_start(handover, per_octave, (first, finest), block)
     return Mesh(steps, stride, levels, block, first / 64)
 
 
-def _ladder(
+def _levels_of_start(
     handover: int, per_octave: int, span: tuple[float, float], block: int
 ) -> tuple[int, ...]:
     """The steps on each level, for `per_octave` steps per doubling of time from `first` on.

@@ -1,11 +1,15 @@
-"""The shift Z at the equal steps, and the equation that it leaves for v.
+"""Noise, as a shift of the solution: u = v + Z.
 
-The march for noise that depends on the state, where each step gives Z at the next.
+Z is the stochastic convolution, which solves D^alpha Z = -damping Z + g dW/dt, where the damping is
+that on the diagonal of `lam`. Its distribution is all but exact on any steps. What is left for v
+has no white noise in it, and is an equation for the usual scheme:
 
-Whether the steps are short enough for the law of a noisy solution.
+    D^alpha v = lam v + f(t, v + Z) + (lam + damping) Z
 
-The damping on the diagonal of `lam` is exact. All other feedback acts on Z only from step to step,
-and so misses what Z does within one. Its gain is the spectral radius of that feedback over a step.
+If g does not depend on the state, Z comes from one FFT. Otherwise each step gives Z at the next.
+
+All feedback other than the damping acts on Z only from step to step, and so misses what Z does
+within one. Its gain is the spectral radius of that feedback over a step, and must be small.
 """
 
 import dataclasses
@@ -25,7 +29,7 @@ from jfde.equations.noise import Diffusion
 from jfde.equations.result import Status
 from jfde.equations.system import System
 from jfde.imex.history import Convolution, joined
-from jfde.imex.instability import Finding
+from jfde.imex.instability import Failure
 from jfde.imex.march import Marching, after_block, block_at, block_rows, stepping
 from jfde.imex.mesh import Mesh
 from jfde.imex.noise_kernel import NoiseKernel, mixing
@@ -34,8 +38,8 @@ from jfde.linalg.matrices import Map, Matrix, diagonal_of, irregular
 from jfde.support.progress import Monitor
 
 _MOST_GAIN = 0.2  # on average; the variance is then off by up to a tenth
-_UNSTABLE_GAIN = 2.0
-_SAMPLES = 256
+_UNSTABLE_GAIN = 2.0  # at any time
+_SAMPLES = 256  # times at which the gain is measured
 
 
 def nearest_step(positions: Array) -> Array:
@@ -107,7 +111,7 @@ class Driver(eqx.Module):
         kicks = jax.vmap(self.kicks, (0, 0, None))(jnp.arange(steps), self.draws, u0)
         is_finite = jnp.isfinite(kicks[:, 0])
         # For a constant order, XLA would spend seconds on folding this table.
-        later = kernel.modes.decay(lax.optimization_barrier(kernel.weights), steps)
+        later = kernel.terms.decay(lax.optimization_barrier(kernel.weights), steps)
         spread = Convolution(later, jnp.isrealobj(u0))(jnp.where(is_finite, kicks[:, 0], 0))
         shift = kernel.own * kicks + jnp.pad(spread[:-1, None], ((1, 0), (0, 1), (0, 0)))
         return joined(jnp.zeros_like(shift[:1]), shift)
@@ -129,8 +133,8 @@ class _Shifted(eqx.Module):
         return self.remainder.with_force(functools.partial(self.f, t), v, z)
 
 
-class _Shift(NamedTuple):
-    amplitudes: Array
+class _NoiseState(NamedTuple):
+    auxiliary: Array
     now: Array  # at the start of the present equal step, which the graded start may cut up
     ahead: Array  # at its end
 
@@ -140,12 +144,12 @@ def driven_march(grid: Grid, driver: Driver, monitor: Monitor) -> tuple[Array, A
     mesh, u0 = grid.mesh, grid.system.u0
     count = math.ceil((mesh.nodes - 1) / mesh.block)
 
-    def advance(carry: tuple[Marching, _Shift], row: tuple[Any, ...]) -> tuple[Any, Any]:
-        monitor.passing(row[0], count, mesh.block)
+    def advance(carry: tuple[Marching, _NoiseState], row: tuple[Any, ...]) -> tuple[Any, Any]:
+        monitor.poll_and_report(row[0], count, mesh.block)
         return _next_block(grid, driver, *carry, row[1:])
 
     zeros = jnp.zeros((2, len(u0)), u0.dtype)
-    rest = _Shift(jnp.zeros((len(driver.kernel.weights), len(u0)), u0.dtype), zeros, zeros)
+    rest = _NoiseState(jnp.zeros((len(driver.kernel.weights), len(u0)), u0.dtype), zeros, zeros)
     rows = (np.arange(count), *block_rows(mesh, count))
     found = lax.scan(advance, (Marching.start(grid), rest), rows)[1]
     vs, zs = (x.reshape(-1, *x.shape[2:])[: mesh.nodes - 1] for x in found)
@@ -157,7 +161,7 @@ def _force(force: Force, remainder: Remainder, context: tuple[Any, Array], v: Ar
 
 
 def _next_block(
-    grid: Grid, driver: Driver, marching: Marching, shift: _Shift, row: tuple[Any, ...]
+    grid: Grid, driver: Driver, marching: Marching, shift: _NoiseState, row: tuple[Any, ...]
 ) -> tuple[Any, tuple[Array, Array]]:
     block, ends = block_at(grid, marching, row)
     contexts, held = block.contexts, jnp.tile(shift.ahead, (len(ends), 1, 1))
@@ -165,11 +169,11 @@ def _next_block(
     block = dataclasses.replace(block, force=force, contexts=(contexts, held))
     first, take_step = stepping(block)
 
-    def step(carry: tuple[Any, _Shift], own: tuple[Any, ...]) -> tuple[Any, Array]:
+    def step(carry: tuple[Any, _NoiseState], own: tuple[Any, ...]) -> tuple[Any, Array]:
         (state, shift), (context, start, end) = carry, own
         index = jnp.floor(start).astype(np.int32)
         shift = lax.cond(
-            start == index, lambda: _kicked(driver, shift, index, state.y), lambda: shift
+            start == index, lambda: _after_increment(driver, shift, index, state.y), lambda: shift
         )
         z = jnp.where(nearest_step(end) > index, shift.ahead, shift.now)
         return (take_step(state, (context, z)), shift), z
@@ -181,14 +185,14 @@ def _next_block(
     return (after_block(grid, marching, row, block, last.queue), shift), (last.queue, zs)
 
 
-def _kicked(driver: Driver, old: _Shift, step: Array, v: Array) -> _Shift:
+def _after_increment(driver: Driver, old: _NoiseState, step: Array, v: Array) -> _NoiseState:
     kernel, kicks = driver.kernel, driver.kicks(step, driver.draws[step], v + old.ahead.sum(axis=0))
-    ahead = (kernel.own * kicks).at[0].add(jnp.sum(kernel.weights * old.amplitudes, axis=0))
-    amplitudes = np.exp(-kernel.modes.rates)[:, None] * old.amplitudes + kicks[0]
-    return _Shift(amplitudes, old.ahead, ahead)
+    ahead = (kernel.own * kicks).at[0].add(jnp.sum(kernel.weights * old.auxiliary, axis=0))
+    auxiliary = np.exp(-kernel.terms.rates)[:, None] * old.auxiliary + kicks[0]
+    return _NoiseState(auxiliary, old.ahead, ahead)
 
 
-def first_flaw(method: AdamsMoulton, mesh: Mesh, driver: Driver, us: Array) -> Finding:
+def too_stiff_or_rough(method: AdamsMoulton, mesh: Mesh, driver: Driver, us: Array) -> Failure:
     """`us` are the values at the equal steps."""
     steps = np.unique(np.linspace(1, mesh.steps, _SAMPLES).round().astype(int))
     scale = _response(method, driver)
@@ -209,7 +213,7 @@ def first_flaw(method: AdamsMoulton, mesh: Mesh, driver: Driver, us: Array) -> F
     step = jnp.where(
         code == Status.STIFF_NOISE, jnp.asarray(steps)[jnp.argmax(gains > _MOST_GAIN)], lost
     )
-    return Finding(code, mesh.node_before(step - 1.0) + 1)
+    return Failure(code, mesh.node_before(step - 1.0) + 1)
 
 
 def _response(method: AdamsMoulton, driver: Driver) -> Array:

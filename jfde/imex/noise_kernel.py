@@ -4,10 +4,8 @@ A step's first draw is its increment of W, which acts through the kernel's mean 
 Its second stands for what those means miss, nearly all of which is in the step itself. That is the
 hybrid scheme of Bennedsen, Lunde and Pakkanen, with the damping inside the kernel.
 
-Components with different kernels on one Brownian motion.
-
-What the means of two kernels miss within a step is only partly the same. So the second draw of
-each component is mixed from a few, to give the correlations of those remainders.
+For two components with different kernels on one Brownian motion, what the means miss is only partly
+the same. So the second draw of each is mixed from a few, to give the right correlations.
 """
 
 import functools
@@ -19,14 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.imex.history import StepExponentials, modes_for
+from jfde.imex.history import StepExponentials, exponentials_for
 from jfde.numerics.quadrature import gamma, hyperbola, legendre
 from jfde.support.machine import real_dtype, roundoff
 
 _NEAR = 16  # lags whose variance the second draw makes up for
-_POINTS, _TERMS = 4, 28
-_MOST_DRAWS = 8
-_PANELS = 96
+_POINTS = 4  # Gauss's, for each of those lags
+_TERMS = 28  # of the kernel's power series, which reach rounding level up to z = 1
+_MOST_DRAWS = 8  # what the means miss is so alike that so many span it for any orders
+_PANELS = 96  # of the first step, in log t
 
 
 class _Tables(NamedTuple):
@@ -35,7 +34,7 @@ class _Tables(NamedTuple):
     nodes: np.ndarray
     means: np.ndarray  # over the first lags
     samples: np.ndarray  # at Gauss's points within those, from lag 1 on
-    weights: np.ndarray  # of the modes that give the means from lag 1 on
+    weights: np.ndarray  # of the exponentials that give the means from lag 1 on
 
 
 @functools.cache
@@ -48,7 +47,7 @@ def _tables(steps: int, roundoff: float) -> _Tables:
 
     inside = (np.arange(1, _NEAR)[:, None] + legendre(_POINTS)[0])[..., None]
     lags = np.unique(np.geomspace(1, steps, 12 * steps.bit_length()).round())
-    decay = np.exp(-np.outer(lags - 1, modes_for(steps - 1).rates))
+    decay = np.exp(-np.outer(lags - 1, exponentials_for(steps - 1).rates))
     fitted = np.linalg.pinv(decay, rcond=max(1e-9, 100 * roundoff)) @ means(lags)
     return _Tables(nodes, means(np.arange(_NEAR)), weights * np.exp(inside * nodes), fitted)
 
@@ -56,13 +55,13 @@ def _tables(steps: int, roundoff: float) -> _Tables:
 class NoiseKernel(eqx.Module):
     """What the two draws of a step add to Z, for g = 1. The last axis has one entry or d."""
 
-    modes: StepExponentials = eqx.field(static=True)
+    terms: StepExponentials = eqx.field(static=True)
     own: Array  # (2, ...): at the end of their own step
-    weights: Array  # (modes, ...): of the first draw, from the end of the next step on
+    weights: Array  # (exponentials, ...): of the first draw, from the end of the next step on
 
     def __init__(self, alpha: Array, damping: Array, h: Array, steps: int, is_seen: Array) -> None:
         """Only an unknown that `is_seen` needs the second draw. A helper is integrated again."""
-        self.modes = modes_for(steps)
+        self.terms = exponentials_for(steps)
         tables = _tables(2 ** max(steps, 256).bit_length(), roundoff())
         alpha, z = jnp.broadcast_arrays(alpha, damping * h**alpha)
         transform = 1 / (jnp.exp(np.log(tables.nodes)[:, None] * alpha) + z)

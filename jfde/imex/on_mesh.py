@@ -1,7 +1,4 @@
-"""A fixed-step solution between its nodes.
-
-One solve on one mesh, as a single compiled program.
-"""
+"""One solve on one mesh: the choice of mesh, the compiled program, and values between nodes."""
 
 from typing import Any, NamedTuple
 
@@ -17,18 +14,17 @@ from jfde.equations.state import Layout
 from jfde.equations.system import TracedProblem
 from jfde.imex.corrections import Corrections
 from jfde.imex.diagnosis import Pulses, coarseness, find_pulses, or_lost_pulse, or_unresolved
-from jfde.imex.integrate import Setup, Task, Verdict, integrate
+from jfde.imex.integrate import Diagnosis, Setup, Task, integrate
 from jfde.imex.march import starting_steps
 from jfde.imex.mesh import Mesh, graded_mesh, positions_of
 from jfde.imex.noise import nearest_step
-from jfde.imex.picard import Picard
 from jfde.imex.window import AdamsMoulton
+from jfde.linalg.solver import LARGE
 from jfde.support.machine import check_memory, check_steps
 from jfde.tracing.programs import compiled
 
 _COPIES = 6  # of the solution that a solve holds at its peak, roughly
-_WORKSPACE = 256  # numbers for each unknown, for the modes and a block of steps
-_STREAMED = 400  # unknowns, beyond which a solve for few outputs keeps no other nodes
+_WORKSPACE = 256  # numbers for each unknown, for the exponentials and a block of steps
 
 
 class MeshTrajectory(Trajectory):
@@ -69,26 +65,26 @@ def solve_on_mesh(
     if setup.streams:
         assert positions is not None
         nodes = jnp.append(mesh.stencils(positions, mesh.nodes), mesh.nodes - 1)
-    us, verdict = integrate(setup, Task(system, t0, t1, corrections, nodes))
-    values, finding = us[:, :: system.width], verdict.finding
+    us, diagnosis = integrate(setup, Task(system, t0, t1, corrections, nodes))
+    values, failure = us[:, :: system.width], diagnosis.failure
     shift = None
     if system.noise is not None:  # pulses are then sought once for all paths
         us, values, shift = system.u0[None], values[: mesh.nodes], values[mesh.nodes :]
     if check_resolution:
         fixed = lax.stop_gradient(values)
-        profile = verdict.profile or (coarseness(mesh, fixed, 0), jnp.max(abs(fixed), axis=1))
-        finding = or_unresolved(finding, mesh, *profile)
+        profile = diagnosis.profile or (coarseness(mesh, fixed, 0), jnp.max(abs(fixed), axis=1))
+        failure = or_unresolved(failure, mesh, *profile)
     pulses = find_pulses(*lax.stop_gradient((system, t0, t1)), mesh.steps, lax.stop_gradient(us))
     if pulses is not None:
-        finding = or_lost_pulse(finding, mesh, pulses.lost)
+        failure = or_lost_pulse(failure, mesh, pulses.lost)
     # Added and not selected, so that the derivative of a lost value is lost too.
-    is_known = (jnp.arange(mesh.nodes) if nodes is None else nodes) < finding.node
+    is_known = (jnp.arange(mesh.nodes) if nodes is None else nodes) < failure.node
     values += jnp.where(is_known, 0, jnp.nan)[:, None]
     trajectory: Trajectory = MeshTrajectory(
-        t0, t1, mesh, system.layout, values, finding.node, pulses, shift
+        t0, t1, mesh, system.layout, values, failure.node, pulses, shift
     )
     result = Result(
-        finding.code, t0 + (t1 - t0) * jnp.minimum(mesh.position(finding.node) / mesh.steps, 1)
+        failure.code, t0 + (t1 - t0) * jnp.minimum(mesh.position(failure.node) / mesh.steps, 1)
     )
     if positions is None:
         ts = jnp.linspace(t0, t1, mesh.steps // mesh.stride + 1)
@@ -98,14 +94,14 @@ def solve_on_mesh(
         ys = trajectory.at(ts)
     else:
         stencils, rows = (x[:-1].reshape(len(ts), -1, *x.shape[1:]) for x in (nodes, values))
-        ys = system.layout.unravel(mesh.interpolate(stencils, rows, positions, finding.node))
+        ys = system.layout.unravel(mesh.interpolate(stencils, rows, positions, failure.node))
         trajectory = _Streamed(t0, t1, mesh, pulses, problem, setup)
     if positions is not None:
         result = _or_bad_output(
             result, mesh, positions, ts, mesh.earliest if shift is None else 0.51
         )
     return Solution(
-        ts, ys, lax.stop_gradient(result), _stats(mesh, verdict), jnp.zeros(0), trajectory
+        ts, ys, lax.stop_gradient(result), _stats(mesh, diagnosis), jnp.zeros(0), trajectory
     )
 
 
@@ -136,8 +132,8 @@ def _or_bad_output(
     return Result(jnp.where(blamed, code, result.code), time)
 
 
-def _stats(mesh: Mesh, verdict: Verdict) -> dict[str, Array]:
-    sweeps, marched = verdict.efforts
+def _stats(mesh: Mesh, diagnosis: Diagnosis) -> dict[str, Array]:
+    sweeps, marched = diagnosis.efforts
     counts = {
         "picard_iterations": jnp.max(sweeps),
         "marched_windows": jnp.sum(marched),
@@ -149,7 +145,7 @@ def _stats(mesh: Mesh, verdict: Verdict) -> dict[str, Array]:
 
 
 class Request(NamedTuple):
-    """The checked arguments of `solve`, but for the resolution."""
+    """A solve whose number of steps is still open."""
 
     problem: TracedProblem
     times: Times
@@ -158,7 +154,7 @@ class Request(NamedTuple):
 
     def setup(self, steps: int, scale_start: bool = False) -> Setup:
         """The static choices for `steps` steps. `scale_start` is as for `graded_mesh`."""
-        if type(self.options.engine) is Picard and self.problem.has_large_sparse_matrix:
+        if not self.options.engine.may_march and self.problem.has_large_sparse_matrix:
             raise ValueError(
                 "engine=Picard() would make a large sparse matrix dense. Leave engine out."
             )
@@ -179,14 +175,14 @@ class Request(NamedTuple):
     def _streams(self, nodes: int) -> bool:
         marches = (
             self.options.corrections is None
-            and type(self.options.engine) is not Picard
+            and self.options.engine.may_march
             and not self.problem.noise
         )
         is_sampled = self.times.ts is not None and 8 * len(self.times.ts) < nodes
-        return marches and is_sampled and self.problem.unknowns > _STREAMED
+        return marches and is_sampled and self.problem.unknowns > LARGE
 
     def _check_memory(self, nodes: int) -> None:
-        window = getattr(self.options.engine, "window", None) or 0
+        window = self.options.engine.picard.window or 0
         outputs = 0 if self.times.ts is None else len(self.times.ts)
         size = self.problem.unknowns * self.problem.field.layout.dtype.itemsize
         check_memory(

@@ -1,17 +1,17 @@
-"""The engines that users choose between. All solve the same discrete equations.
+"""The paper's engine: Picard iteration over a window, with an epsilon-circulant inverse.
 
-The block epsilon-circulant inverse (5.3)-(5.4) of the linear part of a window.
+The equations of a window are T y - forcing(y) = constant, where T is a block lower-triangular
+Toeplitz matrix. With epsilon times its entries wrapped round above the diagonal, T is circulant up
+to a scaling, so an FFT inverts it: (5.3) and (5.4). A sweep is
 
-Picard iteration over a window, in defect-correction form.
+    y <- y - (circulant inverse) residual
 
-A sweep corrects the residual with the circulant inverse, which leaves only the change in the
-forcing to correct next. After a round of sweeps the true residual is taken afresh. The error of
-the circulant therefore only slows the iteration, and convergence means that the equations hold.
+which leaves only the change in the forcing to correct next. After a round of sweeps the true
+residual is taken afresh. The error of the circulant therefore only slows the iteration, and
+convergence means that the equations hold.
 
-Picard's first guess: the previous window, carried on as a polynomial.
-
-On fine steps that saves half the sweeps, and a round. Its residual needs no FFT, since the memory
-of each basis polynomial is found once for all windows.
+On fine steps the first guess is the previous window, carried on as a polynomial. That saves half
+the sweeps. Its residual needs no FFT, since the history term of each basis polynomial is known.
 """
 
 import dataclasses
@@ -33,8 +33,8 @@ from jfde.support import inputs
 from jfde.support.machine import roundoff
 
 Map = Callable[[Array], Array]
-_SWEEPS_PER_ROUND = 8
-PREDICTOR_DEGREE = 8
+_SWEEPS_PER_ROUND = 8  # at most; rounding errors add up in a residual that is only updated
+PREDICTOR_DEGREE = 8  # more would magnify rounding over the next window
 FEWEST_PREDICTED_STEPS = (
     2**15
 )  # on fewer, a window is too long a share of the interval to be foreseen
@@ -83,13 +83,17 @@ class March:
 
 
 @dataclasses.dataclass(frozen=True)
-class Auto(Picard):
-    """Picard while it converges briskly, and a march over any window where it does not."""
+class Engine:
+    """What `engine=` asks for."""
 
-    max_iterations: int = 24
+    picard: Picard
+    iterates: bool  # False for a march alone
+    may_march: bool  # wherever Picard does not converge briskly, which is otherwise a failure
 
 
-Engine = Picard | March
+# More sweeps than these would cost more than a march.
+AUTO = Engine(Picard(max_iterations=24), iterates=True, may_march=True)
+MARCH = Engine(Picard(), iterates=False, may_march=True)
 
 
 class Circulant(eqx.Module):
@@ -151,33 +155,33 @@ class Guess(NamedTuple):
     size: Array | None = None  # of the terms in each residual, if they are known to be about right
 
 
-def picard(equations: Equations, guess: Guess, options: Picard) -> tuple[Array, Array, Array]:
+def picard(equations: Equations, guess: Guess, engine: Engine) -> tuple[Array, Array, Array]:
     """Iterate until every step's residual is small beside that step's own terms. Returns the
     values, whether it was, and the sweeps."""
     no, zero = jnp.array(False), jnp.zeros(())
     first = Iterate(guess.ys, guess.forcing, guess.residual, jnp.max(abs(guess.residual)), no, zero)
-    enough = zero if guess.size is None else jnp.min(_allowed(guess.size, guess.ys, options)) / 2
+    enough = zero if guess.size is None else jnp.min(_allowed(guess.size, guess.ys, engine)) / 2
     last = lax.while_loop(
-        lambda done: ~done.converged & _is_hopeful(done.state, options),
-        lambda done: _next_round(equations, done, options),
+        lambda done: ~done.converged & _is_hopeful(done.state, engine),
+        lambda done: _next_round(equations, done, engine),
         _Round(first, enough, no),
     )
     return last.state.ys, last.converged, last.state.sweeps
 
 
-def _allowed(size: Array, ys: Array, options: Picard) -> Array:
-    return (options.tol or roundoff() ** 0.75) * size + 4 * roundoff() * abs(ys)
+def _allowed(size: Array, ys: Array, engine: Engine) -> Array:
+    return (engine.picard.tol or roundoff() ** 0.75) * size + 4 * roundoff() * abs(ys)
 
 
-def _next_round(equations: Equations, done: _Round, options: Picard) -> _Round:
+def _next_round(equations: Equations, done: _Round, engine: Engine) -> _Round:
     start = done.state
-    goal = jnp.maximum(done.enough, options.circulant_epsilon * start.largest)
-    end = _sweep_until(equations, start, goal, options)
+    goal = jnp.maximum(done.enough, engine.picard.circulant_epsilon * start.largest)
+    end = _sweep_until(equations, start, goal, engine)
     residual, size = equations.residual(end.ys, end.forcing)
     state = _after(start, end.ys, end.forcing, residual, end.sweeps)
-    allowed = _allowed(size, end.ys, options)
+    allowed = _allowed(size, end.ys, engine)
     converged = jnp.all(abs(residual) <= allowed)
-    if not isinstance(options, Auto):
+    if not engine.may_march:
         # An FFT cannot resolve what has decayed below the rounding error of earlier values.
         floor = lax.cummax(jnp.max(allowed, axis=1))[:, None]
         converged |= state.stalled & jnp.all(abs(residual) <= floor)
@@ -185,7 +189,7 @@ def _next_round(equations: Equations, done: _Round, options: Picard) -> _Round:
     return _Round(state, jnp.min(allowed) / 4, converged & jnp.isfinite(state.largest))
 
 
-def _sweep_until(equations: Equations, start: Iterate, goal: Array, options: Picard) -> Iterate:
+def _sweep_until(equations: Equations, start: Iterate, goal: Array, engine: Engine) -> Iterate:
     def sweep(state: Iterate) -> Iterate:
         ys = state.ys - equations.inverse(state.residual)
         forcing = equations.forcing(ys)
@@ -194,15 +198,15 @@ def _sweep_until(equations: Equations, start: Iterate, goal: Array, options: Pic
     def unfinished(state: Iterate) -> Array:
         taken = state.sweeps - start.sweeps
         short = (state.largest > goal) & (taken < _SWEEPS_PER_ROUND)
-        return (taken == 0) | (short & _is_hopeful(state, options))
+        return (taken == 0) | (short & _is_hopeful(state, engine))
 
     return lax.while_loop(unfinished, sweep, start)
 
 
-def _is_hopeful(state: Iterate, options: Picard) -> Array:
+def _is_hopeful(state: Iterate, engine: Engine) -> Array:
     """Picard often worsens before it converges, which only a march makes not worth waiting for."""
-    gives_up = state.stalled & isinstance(options, Auto)
-    return jnp.isfinite(state.largest) & ~gives_up & (state.sweeps < options.max_iterations)
+    gives_up = state.stalled & engine.may_march
+    return jnp.isfinite(state.largest) & ~gives_up & (state.sweeps < engine.picard.max_iterations)
 
 
 def _after(before: Iterate, ys: Array, forcing: Array, residual: Array, sweeps: Array) -> Iterate:

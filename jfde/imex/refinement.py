@@ -1,4 +1,9 @@
-"""TODO"""
+"""Meeting a tolerance with fixed steps, by solving on ever finer meshes.
+
+If the error falls by a factor r from one mesh to the next, then that of the finer one is their gap
+over r - 1, as in Richardson's extrapolation. The factor is measured from three meshes, and is never
+taken to be more than the method's order gives.
+"""
 
 import contextlib
 import dataclasses
@@ -17,16 +22,17 @@ from jfde.equations.state import as_table
 from jfde.equations.system import TracedProblem
 from jfde.imex.mesh import Mesh
 from jfde.imex.on_mesh import Request, solve_on_mesh
-from jfde.imex.picard import Auto, March
+from jfde.imex.picard import AUTO, MARCH
 from jfde.numerics.forcing import Singularity, measure_singularity
 from jfde.support.machine import TooLargeError
 from jfde.tracing.programs import compiled
 from jfde.tracing.transforms import is_traced
 
 _FIRST_STEPS = 256
-_REFINEMENT = 4  # a coarse ladder, since every rung is compiled
-_MANY_STEPS = 2**16
-_SAFETY = 2.0
+_REFINEMENT = 4  # times the steps; a large factor, since every mesh is compiled
+_MANY_STEPS = 2**16  # beyond which the adaptive method is far faster
+_SAFETY = 2.0  # on the estimate, which holds only in the limit
+_SAME_TIME = 0.02  # the relative spread within which failures on three meshes are one failure
 _HOPELESS = (Status.INVALID_INPUT, Status.OUTPUT_TOO_EARLY)
 
 
@@ -39,45 +45,49 @@ def _refuse_tracing(tree: Any) -> None:
         )
 
 
-class _Rung(NamedTuple):
-    solution: Solution  # with its verdict
+class _Try(NamedTuple):
+    """The solve on one mesh."""
+
+    solution: Solution  # with its estimate and status
     solved: Solution | None  # as it came, unless it failed
-    gap: float  # to the rung before
+    gap: float  # to the solve before
     ratio: float  # the largest of that gap to the tolerance
-    leap: int = 1  # the refinements since that rung
+    refinements: int = 1  # since that solve
 
 
-def solve_to_tolerance(asked: Request) -> Solution:
+def solve_to_tolerance(request: Request) -> Solution:
     """The first of ever finer solutions that meets the tolerance, or else the last, failed."""
-    tolerance, max_steps = asked.options.tolerance, asked.options.max_steps
-    is_default = asked.options.has_fallback
+    tolerance, max_steps = request.options.tolerance, request.options.max_steps
+    has_fallback = request.options.has_fallback
     assert tolerance is not None
     _refuse_tracing(tolerance)
-    steps, rung, leap = min(_FIRST_STEPS, max_steps), None, 1
+    steps, latest, refinements = min(_FIRST_STEPS, max_steps), None, 1
     failures: list[Result] = []
-    setup = asked.setup(steps, scale_start=True)
+    setup = request.setup(steps, scale_start=True)
     with contextlib.suppress(TooLargeError):
         while True:
-            is_passed = leap > 1 or (steps < max_steps and _cannot_do(rung, tolerance))
-            if isinstance(setup.engine, Auto) and is_passed:
-                setup = dataclasses.replace(setup, engine=March())  # it compiles much sooner
+            is_passed = refinements > 1 or (
+                steps < max_steps and _is_only_a_stage(latest, tolerance)
+            )
+            if setup.engine == AUTO and is_passed:
+                setup = dataclasses.replace(setup, engine=MARCH)  # it compiles much sooner
             solved = solve_on_mesh(
-                asked.problem, asked.times, asked.options.corrections, setup, False
+                request.problem, request.times, request.options.corrections, setup, False
             )
             _refuse_tracing(solved)
-            rung = _judged(solved, rung, tolerance, asked.method.order, leap)
-            failures = [*failures, solved.result] if rung.solved is None else []
-            solution = rung.solution
+            latest = _judged(solved, latest, tolerance, request.method.order, refinements)
+            failures = [*failures, solved.result] if latest.solved is None else []
+            solution = latest.solution
             if solution.result.status == Status.SUCCESS:
-                solution = _or_too_singular(solution, asked, tolerance, max_steps)
+                solution = _or_too_singular(solution, request, tolerance, max_steps)
             is_settled = solution.result.status in (Status.SUCCESS, Status.TOO_SINGULAR)
-            is_hopeless = failures and (_is_final(failures) or (is_default and len(failures) > 2))
+            is_hopeless = failures and (_is_final(failures) or (has_fallback and len(failures) > 2))
             if is_settled or is_hopeless or steps * _REFINEMENT > max_steps:
                 break
-            leap = _next_leap(rung, asked, steps, max_steps)
-            steps *= _REFINEMENT**leap
-            setup = asked.setup(steps, scale_start=True)
-            if is_default and steps > _MANY_STEPS:
+            refinements = _refinements_to_next(latest, request, steps, max_steps)
+            steps *= _REFINEMENT**refinements
+            setup = request.setup(steps, scale_start=True)
+            if has_fallback and steps > _MANY_STEPS:
                 _advise_adaptive()
     return solution
 
@@ -92,27 +102,29 @@ def _advise_adaptive() -> None:
     )
 
 
-def _next_leap(rung: _Rung, asked: Request, steps: int, max_steps: int) -> int:
-    """So many refinements lead to the last rung but one, if the error falls at the method's order.
+def _refinements_to_next(latest: _Try, request: Request, steps: int, max_steps: int) -> int:
+    """So many refinements lead to the last mesh but one, if the error falls at the method's order.
     Those in between are not compiled."""
-    if not 1 < rung.ratio < np.inf or rung.leap > 1:
+    if not 1 < latest.ratio < np.inf or latest.refinements > 1:
         return 1
-    gain = _REFINEMENT**asked.method.order
-    most = math.ceil(math.log(_SAFETY * rung.ratio / (gain - 1), gain)) - 1
-    for leap in range(most, 1, -1):
+    gain = _REFINEMENT**request.method.order
+    most = math.ceil(math.log(_SAFETY * latest.ratio / (gain - 1), gain)) - 1
+    for refinements in range(most, 1, -1):
         with contextlib.suppress(TooLargeError):
-            if (last := steps * _REFINEMENT ** (leap + 1)) <= max_steps and asked.setup(last, True):
-                return leap
+            if (last := steps * _REFINEMENT ** (refinements + 1)) <= max_steps and request.setup(
+                last, True
+            ):
+                return refinements
     return 1
 
 
-def _cannot_do(last: _Rung | None, tolerance: Tolerance) -> bool:
-    """Whether the next rung is all but sure to serve only as a step towards a finer one."""
+def _is_only_a_stage(last: _Try | None, tolerance: Tolerance) -> bool:
+    """Whether the next mesh is all but sure to serve only as a step towards a finer one."""
     if last is None or last.solved is None:
         return True
     if not np.isfinite(last.gap):
         return bool(tolerance.rtol < 1e-5 and tolerance.atol < 1e-5)
-    return last.leap == 1 and last.ratio > 2 * _REFINEMENT**4
+    return last.refinements == 1 and last.ratio > 2 * _REFINEMENT**4
 
 
 def _is_final(failures: list[Result]) -> bool:
@@ -120,45 +132,45 @@ def _is_final(failures: list[Result]) -> bool:
     if failures[-1].status in _HOPELESS:
         return True
     times = [float(failure.time) for failure in failures[-3:]]
-    return len(times) == 3 and np.ptp(times) <= 0.02 * abs(times[-1])
+    return len(times) == 3 and np.ptp(times) <= _SAME_TIME * abs(times[-1])
 
 
 def _judged(
-    fine: Solution, last: _Rung | None, tolerance: Tolerance, order: int, leap: int
-) -> _Rung:
+    fine: Solution, last: _Try | None, tolerance: Tolerance, order: int, refinements: int
+) -> _Try:
     """Estimate the error of `fine` from its gap to the last solution."""
     unjudged = _with_estimate(fine, np.inf)
     if fine.result.status != Status.SUCCESS:
-        return _Rung(unjudged, None, np.inf, np.inf)
+        return _Try(unjudged, None, np.inf, np.inf)
     ts = np.asarray(fine.ts)
     if last is None or last.solved is None:
-        return _Rung(_not_reached(unjudged, ts[-1]), fine, np.inf, np.inf)
+        return _Try(_not_reached(unjudged, ts[-1]), fine, np.inf, np.inf)
     values = as_table(fine.ys)
     has_same_times = np.array_equal(last.solved.ts, ts)
     gaps = abs(values - as_table(last.solved.ys if has_same_times else last.solved.evaluate(ts)))
     # The order is what the gaps show, at most the method's, and 1/2 until there are two of them.
     shrinkage = 2.0
-    if np.isfinite(last.gap):  # each gap is about the error of the coarser of its two rungs
-        shrinkage = (last.gap / max(gaps.max(), 1e-300)) ** (1 / last.leap)
+    if np.isfinite(last.gap):  # each gap is about the error of the coarser of its two meshes
+        shrinkage = (last.gap / max(gaps.max(), 1e-300)) ** (1 / last.refinements)
     errors = _SAFETY * gaps / (np.clip(shrinkage, 1.5, _REFINEMENT**order) - 1)
     allowed = tolerance.atol + tolerance.rtol * reference_sizes(values)
     excess, judged = errors - allowed, _with_estimate(fine, errors.max())
     if excess.max() > 0:
         judged = _not_reached(judged, ts[excess.max(axis=1).argmax()])
-    return _Rung(judged, fine, gaps.max(), np.max(gaps / np.maximum(allowed, 1e-300)), leap)
+    return _Try(judged, fine, gaps.max(), np.max(gaps / np.maximum(allowed, 1e-300)), refinements)
 
 
 def _or_too_singular(
-    solution: Solution, asked: Request, tolerance: Tolerance, max_steps: int
+    solution: Solution, request: Request, tolerance: Tolerance, max_steps: int
 ) -> Solution:
     """Meshes can agree while they all miss the same part of a forcing that is singular at t0."""
-    if not asked.problem.field.uses_time:
+    if not request.problem.field.uses_time:
         return solution
     mesh: Mesh = solution._trajectory.mesh  # type: ignore[attr-defined]
-    ts, (t0, t1, _) = np.asarray(solution.ts), asked.times
+    ts, (t0, t1, _) = np.asarray(solution.ts), request.times
     first = np.min(ts - t0, where=ts > t0, initial=t1 - t0)
     found = jax.device_get(
-        _singularity(asked.problem, t0, (t1 - t0) / mesh.steps * mesh.sizes[0], first)
+        _singularity(request.problem, t0, (t1 - t0) / mesh.steps * mesh.sizes[0], first)
     )
     if not found.exceeds(*tolerance):
         return solution

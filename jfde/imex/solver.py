@@ -1,9 +1,4 @@
-"""Checking the arguments that the fixed-step methods take, and choosing a mesh for them.
-
-Finding the resolution that meets a tolerance, by solving on ever finer meshes.
-
-One fixed-step solve, from checked arguments to a `Solution`.
-"""
+"""`IMEX` and `FAMM`, as users name them, and the arguments that only they take."""
 
 import math
 import warnings
@@ -18,12 +13,12 @@ from jfde.equations.system import TracedProblem
 from jfde.imex.corrections import Corrections
 from jfde.imex.integrate import Setup
 from jfde.imex.on_mesh import Request, solve_on_mesh
-from jfde.imex.picard import Auto, Engine, March, Picard
+from jfde.imex.picard import AUTO, MARCH, Engine, March, Picard
 from jfde.imex.refinement import solve_to_tolerance
 from jfde.imex.window import AdamsMoulton
 from jfde.tracing.transforms import is_traced
 
-_DEFAULT_STEPS = 2**14
+_DEFAULT_STEPS = 2**14  # for `ts` alone; a few milliseconds, for an error near 1e-7
 
 
 def checked_method(method: Any) -> "FixedSteps":
@@ -33,10 +28,12 @@ def checked_method(method: Any) -> "FixedSteps":
 
 
 def checked_engine(engine: Any) -> Engine:
-    if isinstance(engine, Picard | March):
-        return engine
+    if isinstance(engine, Picard):
+        return Engine(engine, iterates=True, may_march=False)
+    if isinstance(engine, March):
+        return MARCH
     if isinstance(engine, str) and engine == "auto":
-        return Auto()
+        return AUTO
     raise ValueError(f'engine must be "auto", jfde.Picard() or jfde.March(), not {engine!r}.')
 
 

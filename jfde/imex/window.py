@@ -1,10 +1,12 @@
-"""The time-stepping schemes, as weights on lam y and f at the ends of a step.
+"""The discrete equations of a window of equal steps. Every engine solves these and nothing else.
 
-Keeping the implicit steps of FAMM on the root that belongs to the solution.
+The derivative is split at the start of each step into a local part and a history, and the local
+part is inverted. With g = lam y + f, step k of the fractional Adams-Moulton scheme (3.8) reads
 
-The discrete equations of a run of equal steps. Every engine solves these and nothing else.
+    M (y[k+1] - y[k] + history term) = h^alpha (b0 g[k+1] + b1 g[k]) + source
 
-A system laid on a mesh: the times of the nodes, and the equations on each level.
+The weights b0 and b1 integrate an interpolant of g of degree p. The IMEX scheme (3.14) replaces
+f[k+1] by f[k] or by 2 f[k] - f[k-1]. The source holds the paper's correction terms, if any.
 """
 
 import dataclasses
@@ -19,7 +21,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jfde.equations.system import System
-from jfde.imex.history import Convolution, History, Kernel, Past, joined
+from jfde.imex.history import Coefficients, Convolution, History, Past, joined
 from jfde.imex.mesh import Mesh
 from jfde.linalg.direct import Pencil
 from jfde.linalg.jacobians import Sparsity
@@ -28,7 +30,7 @@ from jfde.linalg.solver import LinearSolver
 from jfde.numerics import layers
 from jfde.numerics.quadrature import gamma_of_order
 from jfde.tracing.levels import Levels, levels_of
-from jfde.tracing.traced import Staged
+from jfde.tracing.traced import PartiallyEvaluated
 from jfde.tracing.transforms import when
 
 _LARGE_CHANGE = 0.1  # of the largest unknown; Newton's method is trusted with a smaller one
@@ -83,6 +85,8 @@ class ImplicitStep(NamedTuple):
 
 
 class Branch(eqx.Module):
+    """Keeps the implicit steps of FAMM on the root that belongs to the solution."""
+
     solver: LinearSolver
     levels: Levels
     alpha: Array
@@ -145,7 +149,7 @@ class Scheme(eqx.Module):
     mass: Matrix | None
     sparsity: Sparsity | None
     history: History
-    kernel: Kernel
+    kernel: Coefficients
     memory: Convolution  # with `kernel.within`
     branch: Branch | None  # if a step may have several roots
 
@@ -168,7 +172,7 @@ class Scheme(eqx.Module):
         """The product with the mass matrix."""
         return times(self.mass, vectors)
 
-    def kernel_for(self, steps: int) -> Kernel:
+    def kernel_for(self, steps: int) -> Coefficients:
         """The kernel of a shorter run."""
         return jax.tree.map(lambda table: table[:steps], self.kernel)
 
@@ -176,7 +180,7 @@ class Scheme(eqx.Module):
 class Window(eqx.Module):
     """The equations for the values at the ends of the next steps, given the past.
 
-    M (increment + history load) = weights . (lam y, f) + source
+    M (increment + history term) = weights . (lam y, f) + source
     """
 
     scheme: Scheme
@@ -191,9 +195,9 @@ class Window(eqx.Module):
         return self.balance(ys, self.forcing(ys), self.known())[0]
 
     def known(self) -> Array:
-        """The source less the load of the past, which an iteration need compute only once."""
+        """The source less the history term, which an iteration need compute only once."""
         kernel = self.scheme.kernel_for(len(self.source))
-        return self.source - self.scheme.weighed(self.scheme.history.load(self.past, kernel))
+        return self.source - self.scheme.weighed(self.scheme.history.term(self.past, kernel))
 
     def forcing(self, ys: Array) -> Array:
         """The terms in f."""
@@ -254,7 +258,7 @@ class Grid(eqx.Module):
     mesh: Mesh = eqx.field(static=True)
     t0: Array
     span: Array
-    force: Staged
+    force: PartiallyEvaluated
     levels: Levels | None  # of u in real numbers; None if f is linear, or noise makes all rough
     scheme: Scheme
     weights: StepWeights  # with a leading axis over the levels
@@ -263,7 +267,7 @@ class Grid(eqx.Module):
         self, system: System, mesh: Mesh, method: AdamsMoulton, t0: Array, t1: Array, longest: int
     ) -> None:
         self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
-        self.force = Staged(system.f, t0, system.u0)
+        self.force = PartiallyEvaluated(system.f, t0, system.u0)
         history = History(system.alpha, method.p, mesh.steps + longest)
         self.levels = _levels(system, t0) if system.noise is None else None
         branch = None
@@ -276,7 +280,7 @@ class Grid(eqx.Module):
         if mesh.levels:
             # The first-order rule damps any layer that is thinner still than the finest level.
             finest = (np.arange(len(steps)) == 0)[:, None]
-            damped = type(method)(0).weights(system.alpha, steps[0])
+            damped = dataclasses.replace(method, p=0).weights(system.alpha, steps[0])
             weights = jax.tree.map(lambda a, b: jnp.where(finest, a, b), damped, weights)
         self.weights = weights
 
@@ -304,7 +308,12 @@ class Grid(eqx.Module):
         """The equations of so many steps, without a source."""
         source = jnp.zeros((steps, len(self.system.u0)), self.system.u0.dtype)
         return Window(
-            self.scheme, stepper, past, Partial(Staged.given, self.force), contexts, source
+            self.scheme,
+            stepper,
+            past,
+            Partial(PartiallyEvaluated.given, self.force),
+            contexts,
+            source,
         )
 
 

@@ -38,7 +38,7 @@ def first_switch(
         return jnp.any(flipped, axis=1), jnp.append(jnp.argmax(flipped, axis=1), 0)
 
     def margin(t: Array) -> Array:
-        return decisions.margins(jnp.full(decisions.size, jnp.nan), t, *arguments)[which]
+        return decisions.switching(jnp.full(decisions.size, jnp.nan), t, *arguments)[which]
 
     start, end = lax.stop_gradient((start, end))
     time, which = first_marked(mark, start, end, finest, jnp.int32(0))

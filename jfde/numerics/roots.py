@@ -18,7 +18,7 @@ from jfde.linalg.matrices import Map, as_real, from_real
 from jfde.linalg.solver import solve_near_identity
 from jfde.numerics.derivatives import following_root
 from jfde.support.machine import roundoff
-from jfde.tracing.transforms import any_member, select
+from jfde.tracing.transforms import any_in_batch, select
 
 _MOST_ITERATIONS = 100  # halvings included; an exponential gives up about one e-fold in each
 _CELLS = 32  # one vectorised call of the function gains five bits of the root
@@ -147,7 +147,7 @@ def first_marked(
         return select(is_open(old), _Bracket(low, high, notes[cell], is_found, old.zooms + 1), old)
 
     whole = _Bracket(start, end, note, jnp.array(False), jnp.int32(0))
-    last = lax.while_loop(lambda bracket: any_member(is_open(bracket)), zoom, whole)
+    last = lax.while_loop(lambda bracket: any_in_batch(is_open(bracket)), zoom, whole)
     return jnp.where(last.is_found, last.high, jnp.inf), last.note
 
 

@@ -66,10 +66,10 @@ class Breakpoints(eqx.Module):
         settings, problem = dynamics.settings, inputs.problem
         t1 = dynamics.interval.t1 if inputs.saved is None else inputs.t1
         self.times, self.events = _declared(inputs, t1)
-        self.bounds_steps = dynamics.f.depends_on_time or bool(problem.schedule.watched)
+        self.bounds_steps = dynamics.f.depends_on_time or bool(problem.schedule.state_events)
         # The end of a smooth step is far more accurate than its inside, which may never be read.
-        reads_inside = problem.lag or problem.schedule.watched or settings.breakpoints_move
-        is_smooth, is_few = not any(dynamics.roughness.unread), len(inputs.ts) <= _FEW_OUTPUTS
+        reads_inside = problem.lag or problem.schedule.state_events or settings.breakpoints_move
+        is_smooth, is_few = not any(dynamics.roughness.unanalysed), len(inputs.ts) <= _FEW_OUTPUTS
         self.ends_on_outputs = is_few and is_smooth and settings.check and not reads_inside
 
     def span(
@@ -136,7 +136,7 @@ def _declared(inputs: Inputs, t1: Array) -> tuple[Array, Array]:
     """Events come first among equal times, and each is followed by a plain breakpoint, which
     outputs the state after it. Whatever lies outside the interval is passed over."""
     schedule, t0 = inputs.problem.schedule, inputs.t0
-    timed = [times for times, _ in schedule.timed]
+    timed = [times for times, _ in schedule.time_events]
     if inputs.saved is not None:
         timed = _still_due(timed, t0, inputs.saved)
     plain = [*timed, *schedule.jumps, jnp.stack([t0, t1])]

@@ -99,9 +99,9 @@ def end_of_piece(
     assert inputs.saved is not None
     problem, schedule, (control, factor) = inputs.problem, inputs.problem.schedule, rest
     t = jnp.where(result.code == 0, inputs.t1, inputs.t0)
-    if any(then is None for _, then in schedule.timed + schedule.watched):
+    if any(then is None for _, then in schedule.time_events + schedule.state_events):
         t = jnp.where((result.code == 0) & (result.time < inputs.t1), result.time, t)
-    times = jnp.concatenate([jnp.zeros(0), *(times for times, _ in schedule.timed)])
+    times = jnp.concatenate([jnp.zeros(0), *(times for times, _ in schedule.time_events)])
     occurred = is_at(times, t) & (t == inputs.t1) | (times == t)
     lost = jnp.where(result.code == 0, 0, jnp.nan)
     if times.size:

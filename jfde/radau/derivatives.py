@@ -38,7 +38,7 @@ from jfde.radau.integration import Report
 from jfde.radau.state import Integrator
 from jfde.radau.tangents import DIRECTIONS
 from jfde.support.machine import roundoff
-from jfde.tracing.programs import in_turn
+from jfde.tracing.programs import sequential_under_vmap
 from jfde.tracing.transforms import linear_map, standard_arithmetic
 
 Answer = tuple[Any, Any]
@@ -77,7 +77,7 @@ def _solve(settings: Settings, inputs: Inputs) -> tuple[Answer, Extras]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def integrate(settings: Settings, inputs: Inputs) -> tuple[Answer, Extras]:
-    return in_turn(functools.partial(_solve, settings), inputs)
+    return sequential_under_vmap(functools.partial(_solve, settings), inputs)
 
 
 @functools.partial(integrate.defjvp, symbolic_zeros=True)
@@ -170,7 +170,7 @@ def _by_columns(solve: Solve, axis: str | None, inputs: Inputs, tangent: Inputs)
 
 def _forward_only(solve: Solve) -> Solve:
     """`solve`, whose loops JAX cannot reverse, with derivatives of any order by columns."""
-    wrapped = jax.custom_jvp(lambda inputs: in_turn(solve, inputs))
+    wrapped = jax.custom_jvp(lambda inputs: sequential_under_vmap(solve, inputs))
 
     @standard_arithmetic()
     def rule(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:

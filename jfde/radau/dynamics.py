@@ -26,9 +26,9 @@ from jfde.radau.delays import ConstantDelays, NoDelays, PastBreakpoints
 from jfde.radau.discretisation import Interval, Settings
 from jfde.radau.memory import Memory, PowerLaw, VariableOrder
 from jfde.radau.tableau import Tableau
-from jfde.tracing.decisions import Decisions, Unread, decisions_on_state, decisions_on_time
+from jfde.tracing.decisions import Decisions, Unanalysed, decisions_on_state, decisions_on_time
 from jfde.tracing.levels import Levels, levels_of
-from jfde.tracing.traced import Staged
+from jfde.tracing.traced import PartiallyEvaluated
 
 
 class SavedSolution(NamedTuple):
@@ -121,7 +121,9 @@ class Roughness(eqx.Module):
 
     time_switches: Decisions  # comparisons on t alone, in f, in the memory and in the history
     state_switches: Decisions  # those on u; only a derivative needs them
-    unread: Unread = eqx.field(static=True)  # whether f may jump in other ways, with t or with u
+    unanalysed: Unanalysed = eqx.field(
+        static=True
+    )  # whether f may jump in other ways, with t or with u
     levels: Levels | None  # where it may have a thin layer; None if it is linear in u
 
     @property
@@ -140,7 +142,7 @@ class Dynamics(eqx.Module):
     u0: Array
     memory: Memory
     solver: LinearSolver  # it holds lam and M
-    f: Staged
+    f: PartiallyEvaluated
     delays: NoDelays
     roughness: Roughness
     is_valid: Array  # whether the traced numbers of the equation are in range
@@ -164,14 +166,14 @@ class Dynamics(eqx.Module):
             return as_real(system.f(t, *map(state_map.flat, us)))
 
         point = (inputs.t0, *self.delays.at_rest(self.u0))
-        self.f = Staged(f, *point)
-        on_time, unread = decisions_on_time(
+        self.f = PartiallyEvaluated(f, *point)
+        on_time, unanalysed = decisions_on_time(
             functools.partial(self._all_that_reads_time, f),
             inputs.t0,
             *self.switch_arguments(*point),
         )
         on_state = decisions_on_state(f, *point) if settings.differentiated else Decisions.none()
-        self.roughness = Roughness(on_time, on_state, unread, levels_of(f, *point))
+        self.roughness = Roughness(on_time, on_state, unanalysed, levels_of(f, *point))
 
     @property
     def tableau(self) -> Tableau:

@@ -33,7 +33,7 @@ SAFETY = 0.85  # the next step over the one that would just meet the tolerance
 _FIELD = 16  # entries of a leaf, from which they are taken to share their rounding errors
 _LEAST_SHARE = 1e-3  # of the tolerance, for an unknown that falls steeply over a step
 _PANELS, _LARGE_PANELS = 12, 3  # of the fine quadrature of f, in a small and in a large system
-_FOR_UNREAD_TIME = 8  # times as many, if t goes where its switches cannot be seen
+_FOR_UNANALYSED_TIME = 8  # times as many, if t goes where its switches cannot be seen
 _PANEL_POINTS = 9  # Lobatto's, which are exact to degree 15, beyond the 12 of seven stages
 _ENLARGED = 256  # times, by which rounding errors are enlarged to measure the response to them
 _NOISE_MARGIN = (
@@ -156,7 +156,7 @@ class Indicators(NamedTuple):
     def of(cls, stages: Stages, increments: Array) -> "Indicators":
         dynamics, (context, arguments) = stages.dynamics, stages.middle(increments)
         moments = _moments(stages, increments) if dynamics.f.depends_on_time else None
-        defect = _start_defect(stages, increments) if dynamics.roughness.unread.state else None
+        defect = _start_defect(stages, increments) if dynamics.roughness.unanalysed.state else None
         if len(stages.start) == 1 and not dynamics.settings.differentiated:  # nothing can cancel
             return cls(stages.start, increments, moments, defect, None, None)
         return cls(stages.start, increments, moments, defect, *_rounded(stages, context, arguments))
@@ -234,7 +234,7 @@ def _moments(stages: Stages, increments: Array) -> Array:
     on a moving voltage, is only tame along the solution."""
     dynamics, arguments = stages.dynamics, stages.middle(increments)[1]
     panels = _PANELS if dynamics.solver.is_dense else _LARGE_PANELS
-    panels *= _FOR_UNREAD_TIME if dynamics.roughness.unread.time else 1
+    panels *= _FOR_UNANALYSED_TIME if dynamics.roughness.unanalysed.time else 1
     points, weights = _quadrature_defect(dynamics.tableau, panels)
     contexts = jax.vmap(stages.f.context)(lax.stop_gradient(stages.times(points)))
     u, axis = arguments[0], None

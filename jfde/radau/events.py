@@ -231,16 +231,16 @@ class Locked(eqx.Module):
         forced = jnp.where(is_finite, self.outcomes, jnp.nan)
         return self.switches.results(forced, *context, *arrays)[0]
 
-    def margins(self, t: Array, *arguments: Array) -> Array:
+    def switching(self, t: Array, *arguments: Array) -> Array:
         """The switching functions, each of which is positive while its branch lasts."""
-        return self.switches.margins(self.outcomes, t, *arguments)
+        return self.switches.switching(self.outcomes, t, *arguments)
 
     def noise(self, state_map: StateMap, t: Array, *arguments: Array) -> Array:
         """How far rounding can move each of those."""
         fixed, point = lax.stop_gradient((self, (t, *arguments)))
         levels = [rounding_level(state_map, abs(x), abs(x)) for x in point[1:]]
         changes = (8 * roundoff() * point[0], *(level * irregular(level.shape) for level in levels))
-        change = jax.jvp(fixed.margins, point, changes)[1]
+        change = jax.jvp(fixed.switching, point, changes)[1]
         return 16 * jnp.nan_to_num(abs(change), posinf=0) + jnp.finfo(t.dtype).tiny / roundoff()
 
 
@@ -265,12 +265,12 @@ def _end_of_branch(stages: Stages, past: Any, step: Polynomial) -> tuple[Array, 
         return t, *dynamics.delays.inside(past, t, step, x)
 
     samples = jnp.array([0, 0.5, 1])
-    seen = lax.stop_gradient(jax.vmap(lambda x: locked.margins(*point(x)))(samples))
+    seen = lax.stop_gradient(jax.vmap(lambda x: locked.switching(*point(x)))(samples))
     noise = jax.vmap(lambda x: locked.noise(dynamics.state_map, *point(x)))(samples).max(axis=0)
     scale = jnp.max(jnp.where(jnp.isfinite(seen), abs(seen), 0), axis=0) + noise
 
     def level(x: Array) -> Array:
-        own = locked.margins(*point(x))
+        own = locked.switching(*point(x))
         return jnp.max(jnp.where(jnp.isfinite(own), -(own + noise) / scale, -2))
 
     return first_rise(level, jnp.array(True), jnp.zeros(())), jnp.any(seen[-1] < 0)

@@ -13,7 +13,7 @@ from jfde.radau.state import RUNNING, Accuracy, Integrator, LoopState
 from jfde.radau.step import StepOutput, initial_state, step
 from jfde.radau.tableau import DenseOutput, Polynomial
 from jfde.support.progress import poll_interrupt
-from jfde.tracing.transforms import any_member
+from jfde.tracing.transforms import any_in_batch
 
 _CALLS_PER_STEP = 64  # of f, roughly
 _CHUNK_NUMBERS, _LONGEST_CHUNK = 2**14, 1024  # outputs are written a chunk at a time, in cache
@@ -59,7 +59,7 @@ def integrate_once(
     state = initial_state(integrator, accuracy)
     state = state._replace(stats=state.stats._replace(code=jnp.where(wanted, state.stats.code, 0)))
     first = (state, _Buffers.empty(integrator))
-    state, buffers = repeat_while(dynamics, lambda s: any_member(s[0].is_running), advance, first)
+    state, buffers = repeat_while(dynamics, lambda s: any_in_batch(s[0].is_running), advance, first)
     stats = state.stats
     report = Report(stats.code, stats.written, stats.steps, stats.error, accuracy, buffers.dense)
     return buffers.values(dynamics, state), report, state
@@ -90,7 +90,7 @@ def repeat_while(
             lambda loop: (loop[0] + 1, advance(loop[1])),
             (jnp.int32(0), state),
         )[1]
-        lax.cond(any_member(goes_on(state)), poll_interrupt, lambda: None)
+        lax.cond(any_in_batch(goes_on(state)), poll_interrupt, lambda: None)
         return state
 
     return lax.while_loop(goes_on, run, start)
@@ -105,7 +105,7 @@ def _show_progress(dynamics: Dynamics, number: Array, before: Array, after: Arra
         if settings.check:
             done = 1 - (1 - _BAR_SHARE) ** number * (1 - _BAR_SHARE * done)
         percents = lax.stop_gradient(jnp.floor(99 * done))
-        lax.cond(any_member(percents[1] > percents[0]), report, lambda _: None, percents[1] / 100)
+        lax.cond(any_in_batch(percents[1] > percents[0]), report, lambda _: None, percents[1] / 100)
 
 
 def chunk_size(dynamics: Dynamics) -> int:
@@ -125,7 +125,7 @@ def over_chunks(dynamics: Dynamics, first: Array, last: Array, visit: Any, state
         start = jnp.minimum(loop[0], last)
         return start + size, visit(loop[1], start, lax.dynamic_slice_in_dim(ts, start, size))
 
-    return lax.while_loop(lambda loop: any_member(loop[0] < last), next_chunk, (first, state))[1]
+    return lax.while_loop(lambda loop: any_in_batch(loop[0] < last), next_chunk, (first, state))[1]
 
 
 def of_components(dynamics: Dynamics, step: Polynomial) -> Polynomial:

@@ -274,7 +274,7 @@ def _layer(stages: Stages, t: Array) -> layers.Layer:
 def _ending(stages: Stages, layer: layers.Followed) -> Array:
     """Why a layer could not be followed to its end."""
     change = jnp.max(abs(layer.change))
-    may_slide = stages.dynamics.roughness.unread.state  # along a jump of f
+    may_slide = stages.dynamics.roughness.unanalysed.state  # along a jump of f
     goes_on = layer.goes_on & (not may_slide) & (change < overflowing(change))
     ending = jnp.where(goes_on, Status.UNRESOLVED, Status.NEWTON_FAILED)
     return jnp.where(
@@ -328,6 +328,10 @@ def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array)
     change, heading = us[-1] - us[0], scale * rate(us[0]) - stages.at_centre(stages.history_term)
     ways = jnp.stack([0 * change, change, heading * (jnp.max(abs(change)) / jnp.max(abs(heading)))])
     has_drifted = jnp.any(lax.map(drift, us[0] + _ON_THE_WAY * ways) > _MOST_DRIFT)
+    if not stages.dynamics.roughness.unanalysed.state:
+        # A change that only feeds forward has no eigenvalue, but it shows in the secant.
+        missed = inverse.response(scale * (rate(us[0]) - rate(us[-1])) + slope(us[-1], change))
+        has_drifted |= jnp.max(abs(missed)) > _MOST_DRIFT * jnp.max(abs(us))
     return has_drifted | jnp.any(is_turned) | ~jnp.all(jnp.isfinite(rate(us[-1])))
 
 

@@ -169,9 +169,9 @@ class Saltation(NoSaltation):
         if not dynamics.roughness.state_switches.size:
             return path.u
         t = path.t_restart
-        margins, speeds, noise = _approach(dynamics, path, t)
-        ends = (abs(lax.stop_gradient(margins)) <= noise) & (speeds != 0)
-        gaps = jnp.stack([margins, 0 * speeds + t - dynamics.interval.t1])
+        switching, speeds, noise = _approach(dynamics, path, t)
+        ends = (abs(lax.stop_gradient(switching)) <= noise) & (speeds != 0)
+        gaps = jnp.stack([switching, 0 * speeds + t - dynamics.interval.t1])
         return path.u + no_derivative_if_moving(jnp.where(ends, gaps, jnp.nan), None, t)
 
 
@@ -199,12 +199,12 @@ def _of_time_switches(dynamics: Dynamics, path: Any, t: Array, unit: Array) -> A
     fixed, point = lax.stop_gradient((dynamics, arguments))
     switches = fixed.roughness.time_switches
     before, after = (switches.outcomes(time, *point) for time in (path.left.time, t))
-    margins = dynamics.roughness.time_switches.margins(before, t, *point)
+    switching = dynamics.roughness.time_switches.switching(before, t, *point)
     t, memory = lax.stop_gradient((t, (path.auxiliary, unit)))
-    speeds = jax.jvp(lambda t: switches.margins(before, t, *point), (t,), (t * 0 + 1,))[1]
+    speeds = jax.jvp(lambda t: switches.switching(before, t, *point), (t,), (t * 0 + 1,))[1]
     noise = abs(speeds) * (roundoff() ** 0.7 * (abs(t) + fixed.interval.span))
     rate = Partial(_with_time_switches, fixed, memory, (t, *point))
-    return _of_flips(rate, before, after, margins, speeds, noise)
+    return _of_flips(rate, before, after, switching, speeds, noise)
 
 
 def _with_time_switches(dynamics: Dynamics, memory: Any, point: Any, forced: Array) -> Array:
@@ -229,27 +229,27 @@ def _with_state_switches(switches: Any, point: Any, forced: Array) -> Array:
 def _approach(dynamics: Dynamics, path: Any, t: Array) -> tuple[Array, Array, Array]:
     """The last step's switching functions, their speeds, and how far rounding moves them."""
 
-    def margins(dynamics: Dynamics, past: Any, t: Array, u: Array) -> Array:
+    def switching(dynamics: Dynamics, past: Any, t: Array, u: Array) -> Array:
         locked = Locked(dynamics.roughness.state_switches, path.left.outcomes)
-        return locked.margins(t, *dynamics.delays.at(past, t, u))
+        return locked.switching(t, *dynamics.delays.at(past, t, u))
 
-    now = margins(dynamics, path.past, t, path.u)
+    now = switching(dynamics, path.past, t, path.u)
     fixed, past, t, u, slope = lax.stop_gradient((dynamics, path.past, t, path.u, path.left.slope))
-    speeds = jax.jvp(lambda t, u: margins(fixed, past, t, u), (t, u), (t * 0 + 1, slope))[1]
+    speeds = jax.jvp(lambda t, u: switching(fixed, past, t, u), (t, u), (t * 0 + 1, slope))[1]
     locked = Locked(fixed.roughness.state_switches, path.left.outcomes)
     noise = 64 * locked.noise(fixed.state_map, t, *fixed.delays.at(past, t, u))
     return now, speeds, noise + 16 * abs(speeds) * fixed.interval.margin(t)
 
 
 def _of_flips(
-    rate: Partial, before: Array, after: Array, margins: Array, speeds: Array, noise: Array
+    rate: Partial, before: Array, after: Array, switching: Array, speeds: Array, noise: Array
 ) -> Array:
     """A switch that flips far from its threshold only follows another, or a jump of the state."""
-    crosses = (before != after) & ~(abs(lax.stop_gradient(margins)) > noise)
-    crosses &= (speeds != 0) | jnp.isnan(margins)
-    speeds = jnp.where(jnp.isnan(margins), 1, speeds)
-    shifts = -jnp.where(crosses, margins, 0) / jnp.where(crosses, speeds, 1)
-    shifts *= jnp.where(crosses & jnp.isnan(margins), jnp.nan, 1)  # unknown, so no derivative
+    crosses = (before != after) & ~(abs(lax.stop_gradient(switching)) > noise)
+    crosses &= (speeds != 0) | jnp.isnan(switching)
+    speeds = jnp.where(jnp.isnan(switching), 1, speeds)
+    shifts = -jnp.where(crosses, switching, 0) / jnp.where(crosses, speeds, 1)
+    shifts *= jnp.where(crosses & jnp.isnan(switching), jnp.nan, 1)  # unknown, so no derivative
     return _impulse(rate, *(jnp.where(crosses, x, jnp.nan) for x in (before, after)), shifts)
 
 

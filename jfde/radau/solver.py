@@ -143,12 +143,12 @@ def _plan(
     scheme = point._scheme if point else _scheme(problem, times, options, finest)
     size, outputs = _bytes_of_state(problem), intervals + 1 if times.ts is None else len(times.ts)
     _check_memory(size, outputs, scheme, options.max_bytes)
-    events = sum(len(times) for times, _ in schedule.timed)
+    events = sum(len(times) for times, _ in schedule.time_events)
     breakpoints = events + sum(map(len, schedule.jumps))
     for_delays = _steps_for_delays(problem, scheme, breakpoints, options.max_bytes)
     if point and problem.lag:
         for_delays = point._saved.control.step_times.shape[-2] - 1
-    if schedule.watched:
+    if schedule.state_events:
         events += max(min(options.max_steps, _MOST_STEPS) // _STEPS_PER_EVENT, _STEPS_PER_EVENT)
     for_evaluate = min(_KEPT_BYTES // ((scheme.stages + 1) * size), _KEPT_STEPS)
     for_evaluate *= problem.unknowns <= LARGE and point is None

@@ -39,7 +39,7 @@ _LOOSEST, _TIGHTENING = 1e-2, 100.0  # the first tolerance of GMRES, and the fac
 
 
 class RightSide(Protocol):
-    """f, with the part that depends on t alone worked out first, as in `Staged`."""
+    """f, with the part that depends on t alone worked out first, as in `PartiallyEvaluated`."""
 
     def context(self, t: Array) -> tuple[Array, ...]: ...
 

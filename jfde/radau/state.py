@@ -41,9 +41,9 @@ class Integrator(eqx.Module):
     def __init__(self, settings: Settings, inputs: Inputs) -> None:
         self.dynamics = dynamics = Dynamics(settings, inputs)
         self.breakpoints, schedule = Breakpoints(dynamics, inputs), inputs.problem.schedule
-        conditions = tuple(condition for condition, _ in schedule.watched)
-        resets = tuple(reset for _, reset in schedule.watched)
-        timed = tuple(reset for _, reset in schedule.timed)
+        conditions = tuple(condition for condition, _ in schedule.state_events)
+        resets = tuple(reset for _, reset in schedule.state_events)
+        timed = tuple(reset for _, reset in schedule.time_events)
         self.events, self.guard = (
             Events(dynamics.state_map, timed, conditions, resets),
             guard_for(dynamics),
@@ -76,8 +76,10 @@ class Integrator(eqx.Module):
             dynamics.delays.lags,
         )
         point = lax.stop_gradient(dynamics.switch_arguments(t0))
-        margins = switches.margins(jnp.full(switches.size, jnp.nan), t0, *point)
-        return (margins, times, lags) if switches.size or lags is not None or len(times) > 2 else ()
+        switching = switches.switching(jnp.full(switches.size, jnp.nan), t0, *point)
+        return (
+            (switching, times, lags) if switches.size or lags is not None or len(times) > 2 else ()
+        )
 
 
 class Accuracy(NamedTuple):

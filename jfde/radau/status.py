@@ -63,7 +63,7 @@ def _failure(
     stuck |= (state.controller.stalls > _MOST_STALLS) | (root.ending != 0)
     is_judged = stats.attempts % _WINDOW == _WINDOW - 1
     stands_still = is_judged & (state.time - stats.milestone < _STANDSTILL * elapsed)
-    slides = stands_still & dynamics.roughness.unread.state  # along a jump of f
+    slides = stands_still & dynamics.roughness.unanalysed.state  # along a jump of f
     runs_out = (stats.attempts >= integrator.max_steps) | (
         is_judged & _is_hopeless(integrator, state)
     )

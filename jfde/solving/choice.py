@@ -1,7 +1,4 @@
-"""Choosing between the two methods.
-
-What noise does not go with.
-"""
+"""Choosing the method when the user names none, and refusing one that cannot solve the problem."""
 
 from typing import Any
 
@@ -10,7 +7,6 @@ from jfde.equations.operators import is_plainly_singular
 from jfde.equations.result import Status
 from jfde.equations.solution import Solution
 from jfde.equations.system import TracedProblem
-from jfde.imex.picard import Picard
 from jfde.imex.solver import FAMM, IMEX
 from jfde.radau.solver import Radau
 from jfde.tracing.transforms import is_traced
@@ -68,7 +64,7 @@ def check_noisy(
         "method=Radau()": isinstance(method, Radau),
         **{name: value is not None for name, value in given.items()},
         "a mass that is not elementwise": is_matrix,
-        "engine=Picard(), if it depends on y": type(engine) is Picard
+        "engine=Picard(), if it depends on y": not engine.may_march
         and not problem.noise.is_additive,
     }
     if name := next((name for name, is_given in conflicts.items() if is_given), None):

@@ -1,4 +1,4 @@
-"""Starting a run in pieces, going on with it, and taking it up from a file."""
+"""`start` and `load`, which begin a run in pieces, and the checks on each piece of it."""
 
 import os
 from typing import Any

@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`solve`, which checks its arguments, picks a method, and raises if that fails."""
 
 import contextlib
 import dataclasses
@@ -12,7 +12,7 @@ from jfde.equations.result import raise_on_failure
 from jfde.equations.solution import Solution, Times, checked_times, checked_tolerance
 from jfde.equations.system import Equation, TracedProblem, check_equation
 from jfde.imex.corrections import Corrections
-from jfde.imex.picard import Engine
+from jfde.imex.picard import March, Picard
 from jfde.imex.solver import checked_corrections, checked_engine
 from jfde.linalg.solver import release_factors
 from jfde.radau.checkpoint import Checkpoint
@@ -46,7 +46,7 @@ def solve(
     atol: float | None = None,
     method: Method | None = None,
     corrections: Corrections | Literal["auto"] | None = "auto",
-    engine: Engine | Literal["auto"] = "auto",
+    engine: Picard | March | Literal["auto"] = "auto",
     resume: Checkpoint | None = None,
     key: Array | None = None,
     throw: bool = True,

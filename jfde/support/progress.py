@@ -122,14 +122,14 @@ class Monitor:
         """How many iterations pass between two polls, if each evaluates f so often."""
         return max(1, _POLL_INTERVAL // (self.work * evaluations))
 
-    def beat(self, index: Array, iterations: int, evaluations: int) -> None:
+    def poll(self, index: Array, iterations: int, evaluations: int) -> None:
         """Poll if it is due. Call this in every iteration of a loop. A short loop never polls."""
         if self.work and iterations > (period := self.period(evaluations)):
             lax.cond(index % period == period - 1, poll_interrupt, lambda: None)
 
-    def passing(self, index: Array, iterations: int, evaluations: int) -> None:
+    def poll_and_report(self, index: Array, iterations: int, evaluations: int) -> None:
         """Poll if it is due, and move the bar, in a loop that does all the work of a solve."""
-        self.beat(index, iterations, evaluations)
+        self.poll(index, iterations, evaluations)
         if report := self.report:
             moves = 100 * (index + 1) // iterations > 100 * index // iterations
             lax.cond(moves, report, lambda _: None, (index + 1) / iterations)

@@ -92,7 +92,7 @@ class Decisions(eqx.Module):
         natural = jnp.full(self.size, jnp.nan)
         return jnp.nan_to_num(self._decided(natural, *lax.stop_gradient(arguments)).outcomes)
 
-    def margins(self, forced: Array, *arguments: Any) -> Array:
+    def switching(self, forced: Array, *arguments: Any) -> Array:
         """The values of the switching functions."""
         return self._decided(forced, *arguments).switching
 
@@ -109,21 +109,21 @@ class Decisions(eqx.Module):
         return _decide(body, self.constants, forced, *arguments)
 
 
-class Unread(NamedTuple):
+class Unanalysed(NamedTuple):
     """What a function may also jump on, apart from the decisions on time that were found."""
 
     time: bool
     state: bool
 
 
-def decisions_on_time(function: Callable[..., Any], *examples: Any) -> tuple[Decisions, Unread]:
+def decisions_on_time(function: Callable[..., Any], *examples: Any) -> tuple[Decisions, Unanalysed]:
     """The decisions that depend on the first argument and on no other."""
     traced, sources = _analysed(function, examples, inline_all_calls)
     choose = functools.partial(_rule_on_time, sources)
     others = (each for each in traced.program.body.everywhere() if not choose(each))
     reached = joint(operand_source(each, sources) for each in others if _may_jump(each, sources))
-    unread = Unread(Source.TIME in reached, Source.STATE in reached)
-    return Decisions.of(traced, sources, choose), unread
+    unanalysed = Unanalysed(Source.TIME in reached, Source.STATE in reached)
+    return Decisions.of(traced, sources, choose), unanalysed
 
 
 def decisions_on_state(function: Callable[..., Any], *examples: Any) -> Decisions:

@@ -33,7 +33,7 @@ class Levels(eqx.Module):
     is_polynomial: bool = eqx.field(static=True)  # then it has neither
 
     def __call__(self, t: Array, u: Array, *others: Array) -> Array:
-        return jnp.append(self.inner.margins(jnp.zeros(self.inner.size), t, u, *others), u)
+        return jnp.append(self.inner.switching(jnp.zeros(self.inner.size), t, u, *others), u)
 
 
 def levels_of(f: Callable[..., Any], t: Any, u: Any, *others: Any) -> Levels | None:

@@ -4,8 +4,9 @@ The cache is bounded, since each executable holds memory and memory maps. The op
 first call, but XLA takes them only from an outermost `jit`.
 
 Under `vmap`, each loop repeats as often as the slowest element of the batch needs. That pays where
-it spares many launches, but a fused loop has none to spare. So `in_turn` solves such a batch one
-element after another, with the program of a single solve, which need not be traced again.
+it spares many launches, but a fused loop has none to spare. So `sequential_under_vmap` solves
+such a batch one element after another, with the program of a single solve, which need not be traced
+again.
 """
 
 import collections
@@ -121,7 +122,7 @@ def traced_once(function: Callable[[Any], Any], example: Any) -> tuple[Callable[
     return lambda x: structure.unflatten(jaxpr_as_fun(call)(*jax.tree.leaves(x))), call
 
 
-def in_turn(function: Callable[[_Argument], _Result], argument: _Argument) -> _Result:
+def sequential_under_vmap(function: Callable[[_Argument], _Result], argument: _Argument) -> _Result:
     """`function(argument)`, which `vmap` turns into a `lax.map` if its loops are mostly fused.
 
     It takes and returns pytrees of arrays, must close over no traced value, and needs a derivative

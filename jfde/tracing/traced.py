@@ -3,9 +3,10 @@
 The structure of a `Traced` is its IR and the leaves are its constants. As an argument of a compiled
 function, it therefore never goes stale, and new numbers in it cost no compilation.
 
-`Staged` evaluates such a function in parts, so that an iteration repeats only what depends on the
-state. The last section supplies the rules for `vmap` and `jvp` that some operations lack: the
-solvers batch f and need its Jacobian, but they promise to run whatever runs under `jax.jit`.
+`PartiallyEvaluated` evaluates such a function in parts, so that an iteration repeats only what
+depends on the state. The last section supplies the rules for `vmap` and `jvp` that some operations
+lack: the solvers batch f and need its Jacobian, but they promise to run whatever runs under
+`jax.jit`.
 """
 
 import collections
@@ -193,7 +194,7 @@ def _split(operations: Iterable[Operation], roots: Sequence[int]) -> tuple[Opera
     return tuple(free), tuple(dependent)
 
 
-class Staged(eqx.Module):
+class PartiallyEvaluated(eqx.Module):
     """A function of t and further arrays, which returns one array, evaluated in two parts.
 
     The operations in `timed` depend on t alone, and give the context. Those in `rest` take it from

@@ -87,7 +87,7 @@ def standard_arithmetic() -> Iterator[None]:
 
 
 @jax.custom_batching.custom_vmap
-def any_member(flag: Array) -> Array:
+def any_in_batch(flag: Array) -> Array:
     """Whether `flag` holds for any element of any enclosing `vmap`.
 
     On this a `cond` stays a branch, and a loop need not copy its whole state in every iteration.
@@ -95,9 +95,9 @@ def any_member(flag: Array) -> Array:
     return jnp.any(flag)
 
 
-@any_member.def_vmap
+@any_in_batch.def_vmap
 def _over_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_member(flags), False
+    return any_in_batch(flags), False
 
 
 def select(flag: Array, new: Any, old: Any) -> Any:
@@ -107,7 +107,9 @@ def select(flag: Array, new: Any, old: Any) -> Any:
 
 def when(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` where `flag` holds, at no cost to a batch in which it holds nowhere."""
-    return lax.cond(any_member(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    return lax.cond(
+        any_in_batch(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+    )
 
 
 def by_batch_size(
