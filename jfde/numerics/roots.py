@@ -35,7 +35,7 @@ class NewtonStep(NamedTuple):
     extra: Any = None  # for the caller
 
 
-class _Iterate(NamedTuple):
+class _DampedIterate(NamedTuple):
     base: Array  # the best point so far
     found: NewtonStep  # there, with its step halved as often as that has failed
     iterations: Array
@@ -52,22 +52,22 @@ def damped_newton(
     `step_at(x, extra)` receives the `extra` of the best point so far.
     """
 
-    def iterate(old: _Iterate) -> _Iterate:
+    def iterate(old: _DampedIterate) -> _DampedIterate:
         x = old.base + old.found.step
         new = step_at(x, old.found.extra)
         is_better = new.converged | (new.norm < old.found.norm) | (new.norm == 0)
         new = new._replace(norm=jnp.where(new.is_blind, jnp.inf, new.norm))
         halved = old.found._replace(step=old.found.step / 2)
         base, found = select(is_better, (x, new), (old.base, halved))
-        return _Iterate(base, found, old.iterations + 1)
+        return _DampedIterate(base, found, old.iterations + 1)
 
-    def unfinished(state: _Iterate) -> Array:
+    def unfinished(state: _DampedIterate) -> Array:
         is_finite = jnp.all(jnp.isfinite(state.base + state.found.step))
         return ~state.found.converged & is_finite & (state.iterations < most_iterations)
 
     no = jnp.array(False)
     first = NewtonStep(jnp.zeros_like(guess), jnp.full((), jnp.inf, guess.dtype), no, no, extra)
-    base, last, _ = lax.while_loop(unfinished, iterate, _Iterate(guess, first, jnp.int32(0)))
+    base, last, _ = lax.while_loop(unfinished, iterate, _DampedIterate(guess, first, jnp.int32(0)))
     return base + last.step, last.converged, last.extra
 
 

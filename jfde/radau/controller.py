@@ -27,8 +27,8 @@ from jfde.radau.state import (
     Controller,
     Integrator,
     LoopState,
-    Outcome,
     Statistics,
+    StepOutcome,
 )
 from jfde.radau.tableau import combine, radau_iia
 from jfde.support.machine import roundoff
@@ -166,7 +166,11 @@ def newton_hints(state: LoopState, span: Span) -> Hints:
 
 
 def next_controller(
-    integrator: Integrator, state: LoopState, tried: Attempt, outcome: Outcome, stats: Statistics
+    integrator: Integrator,
+    state: LoopState,
+    tried: Attempt,
+    outcome: StepOutcome,
+    stats: Statistics,
 ) -> Controller:
     dynamics, old, span = integrator.dynamics, state.controller, tried.stages.span
     log_error = jnp.log(jnp.clip(tried.error, 1e-12, 1e12))
@@ -231,7 +235,7 @@ def _factor(
     return jnp.where(tried.root.converged, factor, jnp.where(is_first, retreat, _AFTER_NO_ROOT))
 
 
-def _noise(dynamics: Dynamics, old: Controller, tried: Attempt, outcome: Outcome) -> Array:
+def _noise(dynamics: Dynamics, old: Controller, tried: Attempt, outcome: StepOutcome) -> Array:
     if tried.values.rounding is None or not dynamics.solver.is_dense:
         return old.noise
     noise = tried.values.rounding.total

@@ -44,7 +44,7 @@ class PastBreakpoints(NamedTuple):
         return PastBreakpoints(times, smoothness, self.added + kept)
 
 
-class Past(NamedTuple):
+class DelayState(NamedTuple):
     """The part of the loop's state that delays own."""
 
     steps: DenseOutput
@@ -128,16 +128,20 @@ class ConstantDelays(NoDelays):
     u0: Array
     history: Callable[[Array], Array] | None  # None if it is `u0` throughout
 
-    def init(self, capacity: int, tableau: Tableau, size: int) -> Past:
-        return Past(DenseOutput.empty(capacity, tableau.stages, size), PastBreakpoints.empty())
+    def init(self, capacity: int, tableau: Tableau, size: int) -> DelayState:
+        return DelayState(
+            DenseOutput.empty(capacity, tableau.stages, size), PastBreakpoints.empty()
+        )
 
-    def record_step(self, past: Past, step: Polynomial, kept: Array) -> Past:
+    def record_step(self, past: DelayState, step: Polynomial, kept: Array) -> DelayState:
         return past._replace(steps=past.steps.add(step, kept))
 
-    def record_breakpoint(self, past: Past, time: Array, smoothness: Array, kept: Array) -> Past:
+    def record_breakpoint(
+        self, past: DelayState, time: Array, smoothness: Array, kept: Array
+    ) -> DelayState:
         return past._replace(breakpoints=past.breakpoints.add(time, smoothness, kept))
 
-    def next_breakpoint(self, past: Past, now: Array) -> tuple[Array, Array]:
+    def next_breakpoint(self, past: DelayState, now: Array) -> tuple[Array, Array]:
         smoothness, margin = past.breakpoints.smoothness[:, None], self.interval.margin
         times = past.breakpoints.times[:, None] + self.delays
         is_ahead = jnp.isfinite(smoothness) & (times > now + margin(now))
@@ -152,17 +156,17 @@ class ConstantDelays(NoDelays):
     def at_start(self, t: Array, u: Array) -> tuple[Array, ...]:
         return u, jax.vmap(self._before_start)(t - self.delays)
 
-    def at(self, past: Past, t: Array, u: Array) -> tuple[Array, ...]:
+    def at(self, past: DelayState, t: Array, u: Array) -> tuple[Array, ...]:
         return u, self.look_back(past, t - self.delays)[0]
 
-    def inside(self, past: Past, t: Array, step: Polynomial, x: Array) -> tuple[Array, ...]:
+    def inside(self, past: DelayState, t: Array, step: Polynomial, x: Array) -> tuple[Array, ...]:
         u, earlier = self.at(past, t, step.at_fraction(x))
         fractions = x - self.delays / jnp.where(step.length > 0, step.length, 1)
         own = step.at_fraction(jnp.maximum(fractions, 0))
         return u, jnp.where(fractions[:, None] > 0, own, earlier)
 
     def over_stages(
-        self, past: Past, times: Array, h: Array, u: Array, tableau: Tableau
+        self, past: DelayState, times: Array, h: Array, u: Array, tableau: Tableau
     ) -> tuple[Lagged, ...]:
         fractions = tableau.nodes[:, None] - self.delays / h
         inside = fractions > 0
@@ -190,7 +194,7 @@ class ConstantDelays(NoDelays):
     def lags(self) -> Array:
         return self.delays
 
-    def look_back(self, past: Past, times: Array) -> tuple[Array, Array]:
+    def look_back(self, past: DelayState, times: Array) -> tuple[Array, Array]:
         """The vectors at times of any shape, and whether each is still known."""
         solved, is_found = past.steps.at(times.ravel())
         is_early = times.ravel() <= self.start

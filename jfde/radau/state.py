@@ -172,7 +172,7 @@ class Attempt(NamedTuple):
         return jnp.all(jnp.array([each.is_found for each in self.stages.lagged], bool))
 
 
-class Outcome(NamedTuple):
+class StepOutcome(NamedTuple):
     """What is done with an attempt."""
 
     accepted: Array

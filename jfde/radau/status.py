@@ -8,7 +8,7 @@ from jfde.radau.controller import negligible_share
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.events import EventState
 from jfde.radau.newton import overflowing
-from jfde.radau.state import RUNNING, Attempt, Integrator, LoopState, Outcome, Statistics
+from jfde.radau.state import RUNNING, Attempt, Integrator, LoopState, Statistics, StepOutcome
 from jfde.support.machine import roundoff
 
 _MOST_STALLS = 8  # restarts in a row without progress, which mean sliding along a jump of f
@@ -24,7 +24,11 @@ _HELD_BACK, _HELD_BACK_AGAIN = 0.01, 0.05
 
 
 def next_statistics(
-    integrator: Integrator, state: LoopState, tried: Attempt, outcome: Outcome, events: EventState
+    integrator: Integrator,
+    state: LoopState,
+    tried: Attempt,
+    outcome: StepOutcome,
+    events: EventState,
 ) -> Statistics:
     """`events` is their state after the step."""
     old, span, interval = state.stats, tried.stages.span, integrator.dynamics.interval
@@ -50,7 +54,11 @@ def next_statistics(
 
 
 def _failure(
-    integrator: Integrator, state: LoopState, tried: Attempt, outcome: Outcome, events: EventState
+    integrator: Integrator,
+    state: LoopState,
+    tried: Attempt,
+    outcome: StepOutcome,
+    events: EventState,
 ) -> Array:
     """The first cause that holds, as a `Status`; or RUNNING."""
     dynamics, span, root, stats = integrator.dynamics, tried.stages.span, tried.root, state.stats
@@ -98,7 +106,7 @@ def _is_held_back(dynamics: Dynamics, state: LoopState, h: Array) -> Array:
 
 
 def _loses_derivative(
-    dynamics: Dynamics, state: LoopState, tried: Attempt, outcome: Outcome, stuck: Array
+    dynamics: Dynamics, state: LoopState, tried: Attempt, outcome: StepOutcome, stuck: Array
 ) -> Array | bool:
     if not dynamics.settings.differentiated:
         return False

@@ -28,9 +28,9 @@ from jfde.radau.state import (
     Attempt,
     Integrator,
     LoopState,
-    Outcome,
     Path,
     Statistics,
+    StepOutcome,
     resumed,
 )
 from jfde.radau.status import next_statistics
@@ -86,7 +86,7 @@ def step(integrator: Integrator, state: LoopState) -> tuple[LoopState, StepOutpu
 
 def _accept_or_reject(
     integrator: Integrator, state: LoopState, tried: Attempt, stages: Stages, increments: Array
-) -> Outcome:
+) -> StepOutcome:
     span, is_running = stages.span, state.is_running
     is_resolved = tried.root.converged & (span.h <= tried.growth.longest)
     is_sound = is_resolved & tried.is_in_range & tried.knows_past
@@ -111,11 +111,13 @@ def _accept_or_reject(
         jnp.where(lands, span.ahead.event, NO_EVENT),
     )
     restarts = lands | forced | switches | leaps | triggers
-    return Outcome(accepted, advances, forced, switches, leaps, lands, restarts, cut, end, event)
+    return StepOutcome(
+        accepted, advances, forced, switches, leaps, lands, restarts, cut, end, event
+    )
 
 
 def _advanced(
-    integrator: Integrator, old: Path, stages: Stages, increments: Array, outcome: Outcome
+    integrator: Integrator, old: Path, stages: Stages, increments: Array, outcome: StepOutcome
 ) -> Path:
     dynamics, cut, saltation = integrator.dynamics, outcome.cut, integrator.saltation
     kept = cut.polynomial.increments
@@ -134,7 +136,7 @@ def _advanced(
 
 
 def _controlled(
-    integrator: Integrator, old: LoopState, tried: Attempt, outcome: Outcome, path: Path
+    integrator: Integrator, old: LoopState, tried: Attempt, outcome: StepOutcome, path: Path
 ) -> LoopState:
     """The state with its new `path`. No other part of it has a derivative."""
     us, length, kept = (old.path.u, path.u), outcome.cut.polynomial.length, outcome.accepted
