@@ -141,8 +141,9 @@ def test_convergence_study_against_an_exact_solution(tmp_path):
     study = jfde.convergence_study(problem, 1, (64, 4096), exact=lambda t: relaxed(t, 0.5, -1.0))
     assert study.errors[-1] < 1e-7 and study.orders[0] == pytest.approx(2, abs=0.2)
     assert len(str(study).splitlines()) == 3
-    study.plot(tmp_path / "study.png")
-    assert (tmp_path / "study.png").stat().st_size > 5000
+    measured = study.plot(tmp_path / "study.png").axes[0].lines[0]
+    np.testing.assert_array_equal(measured.get_data(), (study.steps, study.errors))
+    assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

@@ -6,7 +6,9 @@ import scipy.sparse as sp
 
 import jfde
 
-QUASILINEAR = {16: 0.172644139934, 64: 0.1721728097}  # at the centre at t = 0.1, by 1 / h
+# At the centre at t = 0.1, by 1 / h. These are reference values of the equations on that grid,
+# and not of the continuous equation.
+QUASILINEAR = {16: 0.172644139934, 64: 0.1721728097}
 
 
 def second_difference(cells):

@@ -56,6 +56,7 @@ def brusselator(alpha=0.8):
     return Problem(alpha, [1.2, 2.8], f=brusselator_rates)
 
 
+# Three unrelated methods agree on it to 3e-12. `volterra.py` is checked against it too.
 BRUSSELATOR_AT_50 = np.array([0.583915728343, 3.702645990831])
 
 
@@ -143,6 +144,7 @@ UNDAMPED = (
     )
     / 8
 )
+# E_0.5(A sqrt(20)) y0, by the eigenvectors of A.
 UNDAMPED_AT_20 = np.array(
     [-2.95226538219, -1.69706683033, 4.33367167249, 0.39679264021, -1.31791366561]
 )

@@ -207,9 +207,31 @@ def test_pulses_are_not_lost_in_silence():
     assert_failed(solve(spikes, 50, 256, throw=False), Status.MISSED_PULSE, (31, 32))
 
 
-CURED = ["BLOW_UP", "UNSTABLE", "NEWTON_FAILED", "PICARD_FAILED", "WRAP_AROUND", "UNRESOLVED"]
+CURED = {  # the problem, the options of the fixed steps, and the right y(1)
+    "BLOW_UP": (jfde.Problem(1.0, 1.0, 60.0), {"steps": 64}, math.exp(60)),
+    "UNSTABLE": (jfde.Problem(1.0, 1.0, f=lambda t, y, _: -1e3 * (y - 2)), {"steps": 64}, 2),
+    "UNRESOLVED": (jfde.Problem(1.0, 1.0, 3e3j), {"ts": [1.0]}, np.exp(3e3j)),
+    "TOLERANCE_NOT_REACHED": (
+        jfde.Problem(1.0, 1.0, -1.0),
+        {"rtol": 1e-12, "max_steps": 256},
+        math.exp(-1),
+    ),
+}
 
 
-@pytest.mark.parametrize("name", [*CURED, "OUTPUT_TOO_EARLY", "TOLERANCE_NOT_REACHED"])
-def test_failures_that_the_adaptive_method_cures_name_it(name):
-    assert "jfde.Radau()" in Result(np.asarray(Status[name]), np.asarray(1.0)).message
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CURED)
+def test_a_failure_that_names_the_adaptive_method_is_cured_by_it(name):
+    problem, options, right = CURED[name]
+    result = solve(problem, 1.0, throw=False, **options).result
+    assert result == Status[name] and "jfde.Radau()" in result.message
+    assert jfde.solve(problem, 1.0, method=jfde.Radau()).ys[-1] == pytest.approx(right, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["NEWTON_FAILED", "PICARD_FAILED", "WRAP_AROUND", "OUTPUT_TOO_EARLY"]
+)
+def test_other_failures_name_it_unless_it_has_failed_itself(name):
+    fixed, adaptive = (Result(np.asarray(Status[name]), np.ones(()), own) for own in (False, True))
+    assert "jfde.Radau()" in fixed.message
+    assert name in ("PICARD_FAILED", "WRAP_AROUND") or "jfde.Radau()" not in adaptive.message

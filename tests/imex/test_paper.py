@@ -13,6 +13,8 @@ from jax.scipy.special import gamma
 
 import jfde
 
+# `recomputed` is from a direct evaluation of the scheme. `printed` is the paper's own figure, or
+# null for the six that the direct evaluation does not reproduce either.
 ROWS = json.loads(Path(__file__).with_name("paper_tables.json").read_text())
 
 
@@ -54,14 +56,18 @@ def test_table_row(row):
         "corrections": jfde.Corrections(row["sigma"], row["delta"], row["sigma_history"]),
     }
     most = max(row["steps"])
-    for steps, expected in zip(row["steps"], row["recomputed"], strict=True):
+    for steps, expected, printed in zip(
+        row["steps"], row["recomputed"], row["printed"], strict=True
+    ):
         # The scheme is causal, so a longer solve with the same step serves and compiles once.
         sol = jfde.solve(problem, row["t1"] * most / steps, most, throw=False, **options)
         ts, ys = np.asarray(sol.ts)[: steps + 1], np.asarray(sol.ys)[: steps + 1]
         truth = np.reshape(exact(ts), (steps + 1, -1))
         errors = np.abs(ys.reshape(truth.shape) - truth).sum(axis=1)
         error = errors[-1] if row["problem"] == "power" else errors.max()
-        assert error / np.abs(truth).sum(axis=1).max() == pytest.approx(expected, rel=0.02)
+        error /= np.abs(truth).sum(axis=1).max()
+        assert error == pytest.approx(expected, rel=0.02)
+        assert printed is None or error == pytest.approx(printed, rel=0.02)
 
 
 def coupled(t, y, args):

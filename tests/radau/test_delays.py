@@ -24,6 +24,7 @@ def lag(alpha, delay):
 
 
 def test_published_values():
+    """The sums over k of (-1)^k (t - k + 1)^(0.8 k) / Gamma(0.8 k + 1), by the method of steps."""
     assert (
         error(solve(lag(0.8, 1), 10).evaluate([5, 10]), [-0.00472482601617, 0.03353769472448])
         < 1e-9

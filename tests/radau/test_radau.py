@@ -6,6 +6,7 @@ import numpy as np
 import problems
 import pytest
 from problems import error, mittag_leffler, relative_error, relaxed
+from scipy.integrate import solve_ivp
 from scipy.special import gamma
 
 import jfde
@@ -160,9 +161,12 @@ def test_one_unlucky_pass_is_not_taken_for_a_gap_that_cannot_close():
     def forcing(t, y, _):
         return 0.01 * y * (1 - y**2) + 2 * jnp.cos(2 * jnp.pi * t)
 
-    problem = Problem(0.3 + 0.6 * 140 / 254, 1.0, -1.0, forcing)
-    fixed_steps = jfde.solve(problem, 50.0, 2**15).ys[::32]
-    np.testing.assert_allclose(solve(problem, 50.0, rtol=1e-3).ys, fixed_steps, atol=4e-4)
+    # In a sweep over orders, a few have two gaps in a row that are equal by chance.
+    def both(alpha):
+        problem = Problem(alpha, 1.0, -1.0, forcing)
+        return solve(problem, 50.0, rtol=1e-3).ys, jfde.solve(problem, 50.0, 2**15).ys[::32]
+
+    np.testing.assert_allclose(*jax.lax.map(both, np.linspace(0.3, 0.9, 255)), atol=4e-4)
 
 
 def test_a_loose_tolerance_is_met_where_errors_grow_a_millionfold():
@@ -214,9 +218,12 @@ def test_chaos_fails_where_accuracy_is_lost():
 
 def test_success_means_that_two_passes_agree_within_the_tolerance_itself():
     """Chaos widens the gap with time, so that some of these land just beyond the tolerance."""
+    options = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-13, "dense_output": True}
+    right = solve_ivp(lambda t, y: lorenz(t, y, None), (0, 22), [1, 1, 1], **options).sol
     for t1 in np.linspace(2, 22, 21):
         sol = solve(Problem(1.0, [1, 1, 1], f=lorenz), t1, rtol=0, atol=1e-3)
         assert sol.stats["error_estimate"] <= 1e-3
+        assert error(sol.ys, right(np.asarray(sol.ts)).T) <= 1e-3
 
 
 def quadratic(t, y, c):

@@ -14,6 +14,8 @@ slow = pytest.mark.slow
 SIGNS = {  # each is the sign of y - c
     "copysign": lambda y, c: jnp.copysign(1.0, y - c),
     "maximum": lambda y, c: 1 - 2.0 * (jnp.maximum(y, c) == c),
+    "abs": lambda y, c: (y - c) / abs(y - c),
+    "tanh": lambda y, c: jnp.tanh(1e9 * (y - c)),
     "signbit": lambda y, c: 1 - 2.0 * jnp.signbit(y - c),
     "argsort": lambda y, c: 2.0 * jnp.argsort(jnp.stack([y, c]))[0] - 1,
     "max": lambda y, c: 1 - 2.0 * (jnp.stack([y, c]).max() == c),
@@ -38,10 +40,18 @@ def test_the_switch_moves_with_its_level(name):
     assert slope_in_level(SIGNS[name]) == pytest.approx(-2, rel=1e-6)
 
 
+UNLOCATED = {
+    "tanh": lambda y, c: jnp.tanh(1e20 * (y - c)),
+    "relu": lambda y, c: 1 - 2.0 * (jax.nn.relu(y - c) == 0),
+    "bool": lambda y, c: 2.0 * jnp.maximum(y - c, 0).astype(bool) - 1,
+}
+
+
 @slow
-def test_a_switch_that_cannot_be_located_loses_the_derivative():
+@pytest.mark.parametrize("name", UNLOCATED)
+def test_a_switch_that_cannot_be_located_loses_the_derivative(name):
     with pytest.raises(jfde.SolveError, match="a derivative of the solution is not finite"):
-        slope_in_level(lambda y, c: 1 - 2.0 * (jax.nn.relu(y - c) == 0))
+        slope_in_level(UNLOCATED[name])
 
 
 def test_an_operation_that_is_not_known_to_be_continuous_is_refused():

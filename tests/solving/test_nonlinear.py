@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import volterra
-from problems import relaxed
+from problems import BRUSSELATOR_AT_50, relaxed
 from scipy.integrate import quad
 
 import jfde
 from jfde import FAMM, IMEX, Event, Problem, Radau, Status
 from jfde.imex import tolerance
 from jfde.imex.refinement import _advise_adaptive
+from jfde.radau.newton import solve_stages
 
 
 def bistable(t, y, p):
@@ -34,6 +35,11 @@ def hill(t, y, p):
 def robertson(t, u, xp=jnp):
     x, y, z = xp.moveaxis(u, -1, 0)
     return xp.stack([1e4 * y * z - 0.04 * x, 0.04 * x - 1e4 * y * z - 3e7 * y**2, 3e7 * y**2], -1)
+
+
+def reactions(y):
+    x, z = np.moveaxis(y, -1, 0)
+    return np.stack([1 - 4 * x + x**2 * z, 3 * x - x**2 * z], -1)
 
 
 def oracle(f, args, alpha, y0, t1, dose=None, low=-np.inf):
@@ -55,6 +61,8 @@ def test_the_oracle_matches_closed_forms_and_published_values():
     slope = (relaxed(2.0, 0.6 + 1e-5, -3.0) - relaxed(2.0, 0.6 - 1e-5, -3.0)) / 2e-5
     found = oracle(lambda t, y, _: -3 * y, 0, 0.6 + 1e-30j, 1.0, 2.0)
     assert 1e30 * found.imag == pytest.approx(slope, rel=1e-8)
+    brusselator = oracle(lambda t, y, _: reactions(y), 0, 0.8, np.array([1.2, 2.8]), 50.0)
+    assert brusselator == pytest.approx(BRUSSELATOR_AT_50, rel=1e-7)
     dosed = oracle(lambda t, y, _: -y, 0, 0.4, 0.0, 3.0, dose=(1.0, 2.0))
     assert dosed == pytest.approx(2 * relaxed(2.0, 0.4, -1.0), rel=1e-9)
 
@@ -239,3 +247,79 @@ def test_property_an_exponential_keeps_y_between_its_start_and_its_rest_state():
     ends = np.sort([rows[:, 4], rows[:, 1] * np.log(rows[:, 2])], axis=0)
     ys = jax.lax.map(solved, rows)
     assert np.all((ends[0] * 0.999 <= ys) & (ys <= ends[1] * 1.001))
+
+
+def rivals(t, y, rates):
+    return rates * y * (1 - y - 2 * y[::-1])
+
+
+def test_a_species_that_is_absent_stays_so_however_fast_it_would_grow():
+    for alpha, rate in [(0.05, 1.0), (0.05, 100.0), (0.1, 1e4)]:
+        problem = Problem(alpha, [0.01, 0.0], f=rivals, args=rate * np.array([1, 3]))
+        alone = oracle(lambda t, y, k: k * y * (1 - y), rate, alpha, 0.01, 10.0, low=0)
+        assert final(problem, 10.0, max_steps=300) == pytest.approx([*alone, 0], rel=1e-6, abs=0)
+
+
+@pytest.mark.slow
+def test_rounding_in_a_linear_solve_starts_no_epidemic():
+    def epidemic(t, y, _):
+        cases = 1e4 * y[0] * y[1]
+        return jnp.stack([1 - cases - y[0], cases - 2 * y[1], y[1] - y[2]])
+
+    right = [1 - 0.7 * relaxed(10.0, 0.5, -1.0), 0, 0.1 * relaxed(10.0, 0.5, -1.0)]
+    found = final(Problem(0.5, [0.3, 0, 0.1], f=epidemic), 10.0, max_steps=300)
+    assert found == pytest.approx(right, rel=1e-6, abs=0)
+
+
+def toggle(t, y, p):
+    return p[0] * (p[1:] / (1 + y[..., ::-1] ** np.array([2, 3])) - y)
+
+
+@pytest.mark.slow
+def test_a_toggle_switch_ends_in_the_basin_that_it_starts_in():
+    """The straight way to the other equilibrium changes no eigenvalue of the Jacobian by much."""
+    cases = [
+        (0.30672, [2314904, 4.9975, 4.5411], [0.20031, 0.11694], 0.331),
+        (0.45151, [3648648, 5.6038, 5.3078], [0.3796, 3.4489], 1429.0),
+    ]
+    for alpha, p, y0, t1 in cases:
+        right = oracle(toggle, np.array(p), alpha, np.array(y0), t1, low=0)
+        for rtol in (1e-3, 1e-5, 1e-7):
+            found = final(Problem(alpha, y0, f=toggle, args=np.array(p)), t1, rtol=rtol)
+            assert found == pytest.approx(right, rel=rtol)
+
+
+@pytest.mark.slow
+def test_an_output_at_the_edge_of_a_thin_layer_is_within_the_tolerance():
+    args, ts = (1.94508, 0.580652, 1.532e-5, 0.0), np.array([2.53e-4, 2.848, 2.937])
+    right = oracle(hill, args, 0.47292, 1.51623, ts[1], low=0)[0]
+    for rtol in (1e-4, 3e-5, 1e-5):
+        sol = jfde.solve(
+            Problem(0.47292, 1.51623, f=hill, args=args), ts=ts, rtol=rtol, method=Radau()
+        )
+        assert sol.ys[1] == pytest.approx(right, rel=rtol)
+
+
+@pytest.mark.slow
+def test_a_rectifier_takes_few_steps_at_any_voltage():
+    def rectifier(t, y, volts):
+        return 1e-9 * jnp.expm1((volts * jnp.sin(6.283 * t) - y) / 0.026) - y
+
+    sol = jfde.solve(Problem(1.0, 0.0, f=rectifier, args=300.0), ts=[2.6], method=Radau())
+    # The right value is from SciPy's Radau, at rtol=1e-7.
+    assert sol.ys[0] == pytest.approx(213.677962, rel=1e-6) and sol.stats["steps"] < 400
+
+
+@pytest.mark.slow
+def test_a_gap_stands_if_a_stricter_integration_finds_no_root(monkeypatch):
+    def fails_if_strict(stages, tolerance, hints):
+        root = solve_stages(stages, tolerance, hints)
+        return root._replace(converged=root.converged & (hints.number < 2))
+
+    def lorenz(t, y, _):
+        a, b, c = y["chaos"]  # the name keeps this program apart from those of other tests
+        return {"chaos": jnp.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c])}
+
+    monkeypatch.setattr("jfde.radau.step.solve_stages", fails_if_strict)
+    sol = jfde.solve(Problem(1.0, {"chaos": np.ones(3)}, f=lorenz), 40.0, throw=False)
+    assert sol.result == Status.ACCURACY_LOST and sol.result.time > 5
