@@ -33,6 +33,7 @@ _LEAST_GROWTH, _CLEAR_GROWTH = 1e-3, 0.02
 _RESOLVED, _BARELY_RESOLVED = 0.4, 0.7  # the size up to which the scheme follows exp(mu k)
 _MOST_ERROR = 0.3  # relative, that the steps may have gathered while the solution grew
 _STEADY = 0.9  # the cosine between two steps of a response that blows up, and does not flip
+_FAR_STEEPER = 10.0  # the slope of f at a neighbour, which is then tested in place of the suspect
 _ALGEBRAIC = 0.02  # the order below which no step changes the gain
 _RESOLVING_GAIN = 0.25  # down to which the first node's step is shrunk
 _ROUGH = 5e-4  # third difference over size; a sawtooth of 6e-5 or 80 steps per period
@@ -198,7 +199,8 @@ def first_instability(
         # Between chunks there is no suspect, and a zero impulse has no gain.
         impulse = jnp.where(zooming, noise, jnp.where(bar > 0, wiggle / jnp.max(abs(wiggle)), 0))
         node = run.first + row
-        code = judge(grid, run.sizes, Suspect(node, us[row], impulse, _ZOOM**-search.zooms))
+        u = jnp.where(zooming, us[row], _steepest(grid, us, row, node, impulse))
+        code = judge(grid, run.sizes, Suspect(node, u, impulse, _ZOOM**-search.zooms))
         forgiven = (code == Status.UNSTABLE) & _is_forgotten(grid.mesh, node, bar, run.sizes)
         bar = jnp.where(is_block & (row >= len(us)), search.bar, bar)
         return _Search(jnp.maximum(search.zooms - 1, 0), row, bar, jnp.where(forgiven, 0, code))
@@ -215,6 +217,17 @@ def first_instability(
     start = _Search(count, jnp.where(is_start, first - 1, 2), bar, jnp.array(0))
     end = lax.while_loop(unfinished, examine, start)
     return Failure(end.code, run.first + end.node), end.bar
+
+
+def _steepest(grid: Grid, us: Array, row: Array, node: Array, impulse: Array) -> Array:
+    """The value in this row, unless f is far steeper at one of the three before. An explicit step
+    can overshoot up an exponential, and be thrown from there to where f is flat and all is calm."""
+    if grid.levels is None or grid.levels.is_polynomial:
+        return us[row]
+    t, recent = grid.time(grid.mesh.position(node)), us[jnp.maximum(row - np.arange(4), 1)]
+    slopes = jax.vmap(lambda u: jax.jvp(lambda u: grid.system.f(t, u), (u,), (impulse,))[1])(recent)
+    gains = jnp.max(abs(slopes), axis=1) * np.array([_FAR_STEEPER, 1, 1, 1])
+    return recent[jnp.argmax(jnp.nan_to_num(gains, posinf=0))]
 
 
 def _next_suspect(scores: Array, rough_chunks: Array, search: _Search) -> tuple[Array, Array]:
