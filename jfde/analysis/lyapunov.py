@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from jfde.equations.method import MAX_STEPS, Options
-from jfde.equations.operators import is_plainly_singular
 from jfde.equations.result import Result, raise_on_failure
 from jfde.equations.solution import Times
+from jfde.equations.state import is_plainly_singular
 from jfde.equations.system import Equation, TracedProblem, check_differentiable, check_equation
 from jfde.linalg.matrices import irregular
 from jfde.radau.checkpoint import end_of_piece
@@ -27,8 +27,8 @@ from jfde.radau.derivatives import in_directions, with_moving_breakpoints
 from jfde.radau.discretisation import Settings
 from jfde.radau.dynamics import Dynamics, Inputs, Saved, SavedSolution
 from jfde.radau.solver import Radau
+from jfde.solving.choice import prepared
 from jfde.solving.continuation import start
-from jfde.solving.preparation import prepared
 from jfde.support import drawing, inputs
 from jfde.support.machine import roundoff
 from jfde.support.progress import Monitor, interruptible

@@ -22,7 +22,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
 from jfde.analysis.transfer import TransferFunction, s
-from jfde.support import foreign
+from jfde.support.inputs import by_name
 
 Params = Mapping[str, Any]
 
@@ -151,7 +151,7 @@ class Network:
 
     def __call__(self, params: Params) -> TransferFunction:
         """The impedance of a circuit, or the modulus of a mechanical network."""
-        params = foreign.by_name(params)
+        params = by_name(params)
         if not isinstance(params, Mapping):
             raise TypeError(f"params must be a dict with the keys {self.names}, not {params!r}.")
         if missing := [name for name in self.names if name not in params]:

@@ -19,7 +19,8 @@ from jax import Array
 
 from jfde.equations.state import Layout
 from jfde.linalg.solver import DENSE_SIZE
-from jfde.support import foreign, inputs
+from jfde.support import inputs
+from jfde.support.inputs import for_jax, is_foreign, to_numpy
 from jfde.support.machine import real_dtype
 from jfde.tracing.traced import Traced, trace_pure
 from jfde.tracing.transforms import unplaced, without_explicit_axes
@@ -104,7 +105,7 @@ def read(name: str, function: Function, args: Any, *examples: Any) -> tuple[User
         try:
             return _traced(name, function, args, examples)
         except Exception as error:
-            if not any(map(foreign.is_foreign, jax.tree.leaves(args))):
+            if not any(map(is_foreign, jax.tree.leaves(args))):
                 raise
             for convert in (_as_operand, _as_array):
                 with contextlib.suppress(TypeError, IndexError, AttributeError):
@@ -114,13 +115,13 @@ def read(name: str, function: Function, args: Any, *examples: Any) -> tuple[User
 
 def _as_array(leaf: Any) -> Any:
     """A function may be using a Series or a frame as an array, and not by its labels."""
-    return inputs.array("args", leaf, False) if foreign.is_foreign(leaf) else leaf
+    return inputs.array("args", leaf, False) if is_foreign(leaf) else leaf
 
 
 def _as_operand(leaf: Any) -> Any:
     """As `_as_array`, but a large sparse matrix stays sparse."""
     is_large = hasattr(leaf, "tocoo") and max(leaf.shape) > DENSE_SIZE
-    return foreign.for_jax(leaf) if is_large else _as_array(leaf)
+    return for_jax(leaf) if is_large else _as_array(leaf)
 
 
 def _traced(
@@ -146,7 +147,7 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def _own_copy(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.Array) else foreign.to_numpy("args", leaf).copy()
+    return leaf if isinstance(leaf, jax.Array) else to_numpy("args", leaf).copy()
 
 
 @contextlib.contextmanager

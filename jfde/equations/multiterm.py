@@ -18,8 +18,15 @@ from jax import Array
 from jfde.equations.events import Event, stored_events, stored_jumps, trace_schedule
 from jfde.equations.functions import Field, Function, stored, trace_field, with_traced_floats
 from jfde.equations.noise import check_variance, holds_complex, stored_noise, trace_noise
-from jfde.equations.operators import as_matrix, checked_mass, checked_sparsity, is_plainly_singular
-from jfde.equations.state import Layout, aligned, as_state
+from jfde.equations.state import (
+    Layout,
+    aligned,
+    as_matrix,
+    as_state,
+    checked_mass,
+    checked_sparsity,
+    is_plainly_singular,
+)
 from jfde.equations.system import (
     SMALLEST_FITTED_ORDER,
     Equation,

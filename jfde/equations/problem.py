@@ -36,15 +36,17 @@ from jfde.equations.functions import (
     with_traced_floats,
 )
 from jfde.equations.noise import check_variance, holds_complex, stored_noise, trace_noise
-from jfde.equations.operators import (
+from jfde.equations.state import (
+    Layout,
+    aligned,
     as_matrix,
+    as_state,
     check_orders_shared,
     checked_mass,
     checked_operator,
     checked_sparsity,
     shares_orders,
 )
-from jfde.equations.state import Layout, aligned, as_state
 from jfde.equations.system import (
     SMALLEST_FITTED_ORDER,
     Equation,

@@ -20,7 +20,7 @@ from jfde.equations.state import Layout
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Matrix, Sparse, common_block
 from jfde.linalg.solver import LinearSolver, Preconditioner, choose_solver
-from jfde.support.foreign import LARGEST_SPARSE
+from jfde.support.inputs import LARGEST_SPARSE
 
 SMALLEST_FITTED_ORDER = 1e-3
 

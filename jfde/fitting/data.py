@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jfde.equations.state import Layout, as_table, entry_names
-from jfde.support import foreign, inputs
+from jfde.support import inputs
+from jfde.support.inputs import by_name, column_names, is_missing, is_series
 
 EXACT = 1e-7  # of the data: a fit's default rtol, so smaller residuals are the solver's own
 
@@ -96,14 +97,14 @@ def _as_arrays(name: str, ys: Any) -> Any:
     def is_array(value: Any) -> bool:
         """A list of numbers is one even if it has gaps."""
         return isinstance(value, list) and all(
-            foreign.is_missing(x) or inputs.is_scalar(x) or is_array(x) for x in value
+            is_missing(x) or inputs.is_scalar(x) or is_array(x) for x in value
         )
 
     return jax.tree.map(lambda x: np.asarray(inputs.array(name, x, False)), ys, is_leaf=is_array)
 
 
 def _column_names(ys: Any, arrays: Any) -> list[str]:
-    own = [ys.name] if foreign.is_series(ys) and ys.name else foreign.column_names(ys)
+    own = [ys.name] if is_series(ys) and ys.name else column_names(ys)
     return entry_names(arrays, skip=1) if own is None else list(map(str, own))
 
 
@@ -113,8 +114,8 @@ def _deviations(sigma: Any, ys: Any, names: list[str]) -> np.ndarray:
             deviation = deviation.reshape(-1, *[1] * (leaf.ndim - 1))
         return np.broadcast_to(deviation, leaf.shape)
 
-    sigma = foreign.by_name(1.0 if sigma is None else sigma)
-    keys = sigma if isinstance(sigma, Mapping) else foreign.column_names(sigma) or ()
+    sigma = by_name(1.0 if sigma is None else sigma)
+    keys = sigma if isinstance(sigma, Mapping) else column_names(sigma) or ()
     if set(keys) == set(names):
         sigma, ys = tuple(sigma[name] for name in names), tuple(as_table(ys).T)
     sigma = _as_arrays("sigma", sigma)

@@ -28,8 +28,7 @@ from jfde.fitting.parameters import Parameters
 from jfde.fitting.search import Minimum
 from jfde.fitting.uncertainty import Assessment, assess
 from jfde.imex.solver import OnMesh, checked_engine
-from jfde.solving.choice import check_noiseless, chosen_method, prefers_adaptive
-from jfde.solving.preparation import prepared
+from jfde.solving.choice import check_noiseless, chosen_method, prefers_adaptive, prepared
 from jfde.support.machine import TooLargeError, real_dtype
 from jfde.support.progress import Bar, Monitor
 from jfde.tracing.programs import compiled

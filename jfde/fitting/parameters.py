@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jfde.equations.state import Layout, entry_names
-from jfde.support import foreign, inputs
+from jfde.support import inputs
+from jfde.support.inputs import by_name, is_series
 from jfde.support.machine import real_dtype, roundoff
 from jfde.tracing.programs import compiled
 from jfde.tracing.traced import Traced
@@ -83,10 +84,10 @@ def prepare_parameters(params: Any, bounds: Any) -> tuple[Packing, Parameters]:
 
 def _numbers_and_rest(params: Any) -> tuple[Any, Any]:
     def convert(leaf: Any) -> Any:
-        is_number = isinstance(leaf, list) or eqx.is_array_like(leaf) or foreign.is_series(leaf)
+        is_number = isinstance(leaf, list) or eqx.is_array_like(leaf) or is_series(leaf)
         return inputs.real_array("params", leaf) if is_number and type(leaf) is not bool else leaf
 
-    converted = jax.tree.map(convert, foreign.by_name(params), is_leaf=inputs.is_list_of_numbers)
+    converted = jax.tree.map(convert, by_name(params), is_leaf=inputs.is_list_of_numbers)
     numbers, rest = eqx.partition(converted, eqx.is_array)
     if not sum(leaf.size for leaf in jax.tree.leaves(numbers)):
         raise ValueError("params holds no numbers. Pass a pytree of starting values.")
@@ -141,7 +142,7 @@ def _per_leaf(value: Any, numbers: Any) -> list[Any]:
     structure: Any = jax.tree.structure(numbers)
     if value is None or inputs.is_scalar(value):
         return [value] * structure.num_leaves
-    value = foreign.by_name(value)
+    value = by_name(value)
     if jax.tree_util.treedef_is_leaf(structure):
         return [value]
     children = jax.tree.leaves_with_path(numbers, is_leaf=lambda node: node is not numbers)

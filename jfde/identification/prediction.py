@@ -15,8 +15,8 @@ import numpy as np
 from jfde.analysis.laplace import Drive
 from jfde.analysis.transfer import BYTES_PER_SAMPLE, s
 from jfde.files.record import Record
-from jfde.fitting.data import NoiseKind
-from jfde.fitting.noise import Observations, running_median
+from jfde.fitting.data import NoiseKind, Observations
+from jfde.fitting.noise import running_median
 from jfde.fitting.parameters import Parameters
 from jfde.identification.laws import Law, Params, from_vector, typical_size
 from jfde.numerics.quadrature import hyperbola

@@ -2,7 +2,7 @@
 Nonlinear Stiff Fractional Differential Equations". Numbers such as (3.14) are its equations.
 
 Start at `window`, whose residual defines the scheme. `engines` solves one window after another,
-`integrate` adds the first steps and the diagnosis, and `solver` turns that into a `Solution`.
+`integrate` adds the first steps and the diagnosis, and `solver` chooses the meshes.
 
 Tuned constants that cite no source were set on the random problems of tests/helpers/generator.py.
 """

@@ -21,8 +21,8 @@ from jfde.imex.mesh import Mesh
 from jfde.imex.window import Grid
 from jfde.linalg.direct import Pencil
 from jfde.linalg.matrices import Blocks, as_real, from_real, irregular
-from jfde.numerics.forcing import first_switch
 from jfde.numerics.layers import first_leap
+from jfde.numerics.roots import first_switch
 from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions, decisions_on_time
 from jfde.tracing.traced import PartiallyEvaluated

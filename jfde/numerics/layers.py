@@ -3,6 +3,10 @@
 An implicit step solves M x = h^alpha F(u + x) for the change x. That can have many roots, and at a
 small order no step is short enough to leave only one: h = 1e-20 still has h^0.1 = 0.01. The root
 that belongs to the solution is the one that it reaches as h grows from zero.
+
+A forcing that is singular at t0 makes such a layer too. Up to a time h, one like t^(q - 1)
+delivers a share (h / t)^q of what it does up to t. For small q no step is short enough, and solves
+on different steps agree on the same wrong answer. `measure_singularity` estimates q and that share.
 """
 
 from collections.abc import Callable
@@ -23,7 +27,6 @@ _MOST_ZEROS = 8  # in one call; those inside f come first, and a field shows a l
 _CLEAR = 64.0  # times the gap to a zero, the least distance at which F counts as beside it
 _SHARPNESS = 8.0  # of the bend of F at a zero over that beside it; a square root has 6.1
 _DEEP_SHARPNESS = 2.0  # where F itself is far from its value at the end; a parabola has 1
-
 # Following a layer
 _FIRST_CHANGE = 0.05  # of the state and of Newton's matrix, over the first stage
 _FIRST_STRIDE = 1e6  # from theta = 0, in effect
@@ -34,6 +37,7 @@ _FIRST_TRIES, _MOST_STAGES = 8, 4000
 _RATE_RATIO = 8.0
 _RATES = np.r_[1.5 * _RATE_RATIO ** np.arange(10), np.inf][:, None]  # per unit of log t
 _LEAST_ORDER = 0.2  # of the memory; a smaller one would need a far wider range of rates
+_RATIO = 256.0  # of the two times from which the power is measured
 
 
 def first_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) -> Array:
@@ -245,3 +249,34 @@ def _euler_step(layer: Layer, old: Followed, scale: Array, load: Array) -> tuple
     is_safe = jnp.all(sizes[1] <= _MOST_DRIFT * jnp.max(sizes[0]) + negligible)
     is_safe &= (drift <= _MOST_DRIFT) & jnp.isfinite(gain + jnp.sum(layer.rate(end)))
     return step, (gain, mode), is_safe & ~layer.is_leapt(start, end)
+
+
+class Singularity(NamedTuple):
+    """Each entry is for one component."""
+
+    offset: Array  # the earliest time after t0 at which f was read
+    power: Array  # q, which is 1 where f is bounded
+    share: Array  # of the solution at the first output that comes from before `offset`
+    size: Array  # of that solution, roughly
+
+    def offset_for(self, share: Array) -> Array:
+        """The time up to which no component gains more than `share`."""
+        return self.offset * jnp.min((share / self.share) ** (1 / self.power))
+
+    def exceeds(self, rtol: Array | float, atol: Array | float) -> Array:
+        return (self.share * self.size > rtol * self.size + atol).any()
+
+
+def measure_singularity(
+    f: Callable[[Array], Array], t0: Array, u0: Array, alpha: Array, finest: Array, first: Array
+) -> Singularity:
+    """`f` is a function of t alone; `finest` is the shortest step, `first` the first output."""
+    offset = jnp.maximum(finest, 16 * roundoff() * abs(t0))
+    offsets = jnp.append(offset * np.array([1, _RATIO]), first)
+    loads = offsets[:, None] * abs(jax.vmap(f)(t0 + offsets))
+    power = jnp.log(loads[1] / loads[0]) / np.log(_RATIO)
+    singular = (power < 0.99) & (loads[1] > 0) & jnp.isfinite(loads[0]) & (offsets[1] < first)
+    whole = jnp.fmax(jnp.fmax(loads[2], loads[0]), abs(u0) * first ** (1 - alpha))
+    power = jnp.where(singular, jnp.maximum(power, 1e-3), 1)
+    share = jnp.where(singular, (1 - power) * loads[0] / whole, 0)
+    return Singularity(offset, power, share, whole * first ** (alpha - 1) / power)

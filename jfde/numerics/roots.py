@@ -18,6 +18,7 @@ from jfde.linalg.matrices import Map, as_real, from_real
 from jfde.linalg.solver import solve_near_identity
 from jfde.numerics.derivatives import following_root
 from jfde.support.machine import roundoff
+from jfde.tracing.decisions import Decisions
 from jfde.tracing.transforms import any_in_batch, select
 
 _MOST_ITERATIONS = 100  # halvings included; an exponential gives up about one e-fold in each
@@ -171,3 +172,25 @@ def first_rise(level: Map, is_enabled: Array, noise: Array) -> Array:
     is_inside = x <= 1
     x = jnp.where(is_inside, following_root(level, jnp.where(is_inside, x, 1)), x)
     return jnp.where(has_jumped, 0, x)
+
+
+def first_switch(
+    decisions: Decisions, arguments: tuple[Array, ...], start: Array, end: Array, finest: Array
+) -> Array:
+    """The first switch between two times, to rounding or to within `finest`; else infinity.
+    `arguments` are any values for those after t."""
+    fixed, arguments = lax.stop_gradient((decisions, arguments))
+
+    def mark(ts: Array, _: Array) -> tuple[Array, Array]:
+        """The note on a cell is the index of a decision that flips in it."""
+        outcomes = jax.vmap(lambda t: fixed.outcomes(t, *arguments))(ts)
+        flipped = outcomes[1:] != outcomes[0]
+        return jnp.any(flipped, axis=1), jnp.append(jnp.argmax(flipped, axis=1), 0)
+
+    def margin(t: Array) -> Array:
+        return decisions.switching(jnp.full(decisions.size, jnp.nan), t, *arguments)[which]
+
+    start, end = lax.stop_gradient((start, end))
+    time, which = first_marked(mark, start, end, finest, jnp.int32(0))
+    found = jnp.isfinite(time)
+    return jnp.where(found, following_root(margin, jnp.where(found, time, start)), jnp.inf)

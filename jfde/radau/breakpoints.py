@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.numerics.forcing import first_switch
+from jfde.numerics.roots import first_switch
 from jfde.radau.discretisation import Interval
 from jfde.radau.dynamics import Dynamics, Inputs, Saved
 from jfde.support.machine import roundoff

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.equations.operators import shares_orders
+from jfde.equations.state import shares_orders
 from jfde.linalg.matrices import Matrix
 from jfde.numerics.quadrature import Exponentials
 from jfde.radau.discretisation import Discretisation

@@ -18,9 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfde.equations.result import Status
-from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import Map, irregular, times
-from jfde.linalg.solver import Factored
+from jfde.linalg.solver import Factored, gmres
 from jfde.numerics import layers
 from jfde.radau.errors import StepTolerance, top_coefficient
 from jfde.radau.stages import Contraction, IterationMatrix, Stages

@@ -20,9 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import Map, irregular, summed, times
-from jfde.linalg.solver import Factored, LinearSolver
+from jfde.linalg.solver import Factored, LinearSolver, gmres
 from jfde.radau.breakpoints import Span
 from jfde.radau.delays import Lagged
 from jfde.radau.dynamics import Dynamics

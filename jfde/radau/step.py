@@ -16,6 +16,7 @@ from jfde.radau.controller import (
     newton_hints,
     next_controller,
     next_span,
+    next_statistics,
     step_tolerance,
 )
 from jfde.radau.errors import LocalError, Magnitudes, Trial
@@ -33,7 +34,6 @@ from jfde.radau.state import (
     StepOutcome,
     resumed,
 )
-from jfde.radau.status import next_statistics
 from jfde.radau.tableau import Polynomial
 from jfde.support.machine import strongly_typed
 from jfde.tracing.transforms import select
@@ -55,9 +55,8 @@ def step(integrator: Integrator, state: LoopState) -> tuple[LoopState, StepOutpu
 
     # The equations for the stages, from here to t + h.
     span = next_span(integrator, state)
-    stages = Stages.of(
-        dynamics, span, right_side(dynamics, span, path.past, path.u), path, state.unit
-    )
+    f = right_side(dynamics, span, path.past, path.u)
+    stages = Stages.of(dynamics, span, f, path, state.unit)
     stages = integrator.saltation.with_impulses(stages, path, state.unit)
 
     # Newton's method solves them. Its iteration is never differentiated, only its result.
@@ -78,10 +77,9 @@ def step(integrator: Integrator, state: LoopState) -> tuple[LoopState, StepOutpu
 
     # The controller chooses the next step, or the status says why there is none.
     new = _controlled(integrator, state, tried, outcome, new_path)
-    cut, is_settled = outcome.cut, span.t_local >= _SETTLED * state.controller.lookahead
-    return new, StepOutput(
-        cut.polynomial, event_times(cut, outcome.end), outcome.accepted, is_settled
-    )
+    is_settled = span.t_local >= _SETTLED * state.controller.lookahead
+    times = event_times(outcome.cut, outcome.end)
+    return new, StepOutput(outcome.cut.polynomial, times, outcome.accepted, is_settled)
 
 
 def _accept_or_reject(

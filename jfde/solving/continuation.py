@@ -8,8 +8,14 @@ import numpy as np
 
 from jfde.equations.solution import Times, adaptive_tolerance, checked_end, checked_times
 from jfde.equations.system import Equation, TracedProblem, check_equation
-from jfde.radau.checkpoint import Checkpoint, latest_time
-from jfde.radau.checkpoint_file import damaged, from_arrays, leaf_names, read_arrays
+from jfde.radau.checkpoint import (
+    Checkpoint,
+    damaged,
+    from_arrays,
+    latest_time,
+    leaf_names,
+    read_arrays,
+)
 from jfde.radau.solver import Radau
 from jfde.solving.choice import check_noiseless
 from jfde.support import inputs

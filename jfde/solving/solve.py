@@ -23,9 +23,9 @@ from jfde.solving.choice import (
     chosen_method,
     needs_adaptive,
     prefers_adaptive,
+    prepared,
 )
 from jfde.solving.continuation import checked_piece
-from jfde.solving.preparation import prepared
 from jfde.support import inputs
 from jfde.support.inputs import checked_limit
 from jfde.support.machine import MAX_BYTES, TooLargeError, check_precision

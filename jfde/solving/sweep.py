@@ -19,7 +19,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfde.equations.result import unwrapped
-from jfde.support import foreign, inputs
+from jfde.support import inputs
+from jfde.support.inputs import column_names, is_series, to_numpy
 from jfde.support.machine import MAX_BYTES, check_memory, real_dtype
 from jfde.support.progress import Bar, Report, interruptible
 from jfde.tracing.programs import compiled, cores
@@ -80,11 +81,11 @@ def sweep(
 
 
 def _as_arrays(leaf: Any) -> Any:
-    if (names := foreign.column_names(leaf)) is not None:
+    if (names := column_names(leaf)) is not None:
         return {name: _as_arrays(leaf[name]) for name in names}
-    if not (isinstance(leaf, list | float | range | np.ndarray) or foreign.is_series(leaf)):
+    if not (isinstance(leaf, list | float | range | np.ndarray) or is_series(leaf)):
         return leaf
-    array = jnp.asarray(leaf) if is_traced(leaf) else foreign.to_numpy("params", leaf)
+    array = jnp.asarray(leaf) if is_traced(leaf) else to_numpy("params", leaf)
     if array.dtype.kind in "OSU":
         raise TypeError(f"params must hold numbers, not {leaf!r}. Leave out any text.")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import jfde
 from jfde.linalg.direct import Pencil, eigenvalues_by_qr
 from jfde.linalg.jacobians import detected
-from jfde.linalg.krylov import gmres
 from jfde.linalg.matrices import Blocks, Sparse
+from jfde.linalg.solver import gmres
 
 SIZE = 12
 

@@ -16,7 +16,7 @@ from scipy.integrate import quad
 import jfde
 from jfde import FAMM, IMEX, Event, Problem, Radau, Status
 from jfde.imex import tolerance
-from jfde.imex.refinement import _advise_adaptive
+from jfde.imex.solver import _advise_adaptive
 from jfde.radau.newton import solve_stages
 
 
