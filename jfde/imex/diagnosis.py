@@ -21,7 +21,7 @@ from jfde.imex.mesh import Mesh
 from jfde.imex.window import Grid
 from jfde.linalg.direct import Pencil
 from jfde.linalg.matrices import Blocks, as_real, from_real, irregular
-from jfde.numerics.layers import first_leap
+from jfde.numerics.layers import find_leap
 from jfde.numerics.roots import first_switch
 from jfde.support.machine import roundoff
 from jfde.tracing.decisions import Decisions, decisions_on_time
@@ -127,7 +127,7 @@ def first_leaping_step(grid: Grid, run: NodeValues) -> Failure:
             u = from_real(x, jnp.iscomplexobj(run.us))
             return as_real(system.lam(u) + system.f(times[row + 1], u))
 
-        row = first_leap(rate, jax.vmap(levels)(times, us), us)
+        row = find_leap(rate, jax.vmap(levels)(times, us), us)
         return jnp.where(row < length, first + row, steps)
 
     row = jnp.min(lax.map(search, jnp.minimum(jnp.arange(0, steps, length), steps - length)))

@@ -40,15 +40,15 @@ _LEAST_ORDER = 0.2  # of the memory; a smaller one would need a far wider range 
 _RATIO = 256.0  # of the two times from which the power is measured
 
 
-def first_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) -> Array:
-    """The first i at which the way from us[i] to us[i + 1] leaps a pole or a thin layer, or else
+def find_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) -> Array:
+    """An i at which the way from us[i] to us[i + 1] leaps a pole or a thin layer, or else
     len(us). `rate(i, u)` is F on that way, and `levels` has a row for each state."""
     ahead = jnp.sign(levels[:-1]) * jnp.sign(levels[1:]) < 0
 
     def visit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ahead, _, visited = search
-        row = jnp.argmax(jnp.any(ahead, axis=1))
-        column = jnp.argmax(ahead[row])
+        column = jnp.argmax(jnp.any(ahead, axis=0))  # so that a ringing component hides no pole
+        row = jnp.argmax(ahead[:, column])
         before, after = levels[row, column], levels[row + 1, column]
         leaps = _hides_layer(
             lambda u: rate(row, u), us[row], us[row + 1], before / (before - after)
@@ -63,7 +63,8 @@ def first_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) 
 
 def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     """Whether F, at that share of the way, is unlike F beside it, and either lies outside its
-    values at the ends or stops the motion. A plain jump or kink of F does neither."""
+    values at the ends or stops the motion; a plain jump or kink of F does neither. Or whether F
+    has the other sign there than at both ends, so that the way passes two equilibria."""
     zero = start + share * (end - start)
     # A component is put exactly on its zero. Any other level stays just short of it, where a
     # removable singularity such as that of x / (1 - exp(-x)) is not yet rounding noise.
@@ -79,7 +80,10 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     far, near = select(share < 0.5, (end, start), (start, end))
     way = zero + np.linspace(0, 1, 4)[:, None] * (far - zero)
     rounded = far * (1 + 1024 * roundoff() * irregular(far.shape))
-    at_zero, *beside, at_far, at_rounded, at_near = jax.vmap(rate)(jnp.vstack([way, rounded, near]))
+    passes = (zero == 0) | (len(zero) == 1)
+    alone = jnp.where(passes, jnp.stack([start, end]), zero)  # with the other components held
+    values = jax.vmap(rate)(jnp.vstack([way, rounded, near, alone]))
+    (at_zero, *beside, at_far, at_rounded, at_near), at_alone = values[:-2], values[-2:]
     noise = abs(at_rounded - at_far) + roundoff() ** 0.2 * abs(at_far)
     bends = abs(jnp.diff(jnp.stack([at_zero, *beside, at_far]), 2, axis=0))
     stands_out = abs(2 * at_zero - at_near - at_far) > 2 * abs(at_far - at_near) + noise
@@ -87,7 +91,8 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     stops = (share < 0.5) & (heading * at_zero <= 0) & (heading * at_far > 0)
     is_deep = abs(at_zero - at_far) > abs(at_far) / 4
     is_sharp = bends[0] > jnp.where(is_deep, _DEEP_SHARPNESS, _SHARPNESS) * bends[1] + noise
-    return jnp.any(is_sharp & (stands_out | stops))
+    turns_twice = passes & jnp.all(jnp.sign(at_alone) * at_zero < -noise, axis=0)
+    return jnp.any(is_sharp & (stands_out | stops) | turns_twice)
 
 
 def without_seeds(correction: Array, is_absent: Array) -> Array:
@@ -128,7 +133,7 @@ class Layer(NamedTuple):
         if self.levels is None:
             return jnp.array(False)
         ends = jnp.stack([start, end])
-        return first_leap(lambda _, u: self.rate(u), jax.vmap(self.levels)(ends), ends) == 0
+        return find_leap(lambda _, u: self.rate(u), jax.vmap(self.levels)(ends), ends) == 0
 
 
 class Followed(NamedTuple):

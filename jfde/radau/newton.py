@@ -302,7 +302,7 @@ def _strays(stages: Stages, root: Root, known: Array, t: Array, is_rough: Array)
     if levels.is_polynomial:
         return is_doubtful
     rows = jax.vmap(lambda u: levels(t, u, *lagged))(us)
-    return is_doubtful | (layers.first_leap(lambda _, u: rate(u), rows, us) < len(us))
+    return is_doubtful | (layers.find_leap(lambda _, u: rate(u), rows, us) < len(us))
 
 
 def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array) -> Array:

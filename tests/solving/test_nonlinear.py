@@ -15,7 +15,6 @@ from scipy.integrate import quad
 
 import jfde
 from jfde import FAMM, IMEX, Event, Problem, Radau, Status
-from jfde.imex import tolerance
 from jfde.imex.solver import _advise_adaptive
 from jfde.radau.newton import solve_stages
 
@@ -323,3 +322,25 @@ def test_a_gap_stands_if_a_stricter_integration_finds_no_root(monkeypatch):
     monkeypatch.setattr("jfde.radau.step.solve_stages", fails_if_strict)
     sol = jfde.solve(Problem(1.0, {"chaos": np.ones(3)}, f=lorenz), 40.0, throw=False)
     assert sol.result == Status.ACCURACY_LOST and sol.result.time > 5
+
+
+WRONG_TURNS = {  # the method, f, alpha, y0, its numbers and t1
+    "overshoot": (
+        IMEX(1),
+        lambda t, y, p: p[0] * (909 - jnp.exp(y / p[1])),
+        0.1235,
+        0.444,
+        (4.6, 0.2117),
+        7.4,
+    ),
+    "two equilibria": (IMEX(1), hill, 0.5626, 1.957, (54178, 0.203, 0.01733, 0), 22.36),
+    "ringing": (FAMM(1), saturating, 1.0, 0.326, (433.2, 0, 6.7e-7), 16092),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WRONG_TURNS)
+def test_fixed_steps_that_leave_the_solution_for_a_calm_region_fail(name):
+    method, f, alpha, y0, args, t1 = WRONG_TURNS[name]
+    sol = jfde.solve(Problem(alpha, y0, f=f, args=args), t1, 4096, method=method, throw=False)
+    assert sol.result == (Status.UNSTABLE if method == IMEX(1) else Status.NEWTON_FAILED)
