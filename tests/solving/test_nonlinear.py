@@ -181,7 +181,7 @@ def test_the_gradient_of_a_solve_that_radau_took_over():
 
 
 def test_a_long_search_for_equal_steps_says_once_that_radau_is_faster(monkeypatch):
-    monkeypatch.setattr(tolerance, "_MANY_STEPS", 256)
+    monkeypatch.setattr("jfde.imex.solver._MANY_STEPS", 256)
     _advise_adaptive.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as notes:
         for method in (IMEX(1), None, None):
