@@ -16,7 +16,7 @@ from jfde.imex.history import History
 @partial(jax.jit, static_argnums=0)
 def direct(steps: int, alpha: Array) -> Array:
     """IMEX(0) on the oscillator, compiled, with the whole history summed at every step."""
-    a = History(alpha[None], 0, steps).coefficients(steps)[0][:, 0]
+    a = History(alpha[None], 0, steps).lag_weights(steps)[0][:, 0]
     weight = jfde.IMEX(0).weights(alpha, 50 / steps).lam_new
     by_age = jnp.concatenate([a[::-1], jnp.zeros(steps)])
 

@@ -106,7 +106,7 @@ def _piece(settings: Settings, task: Inputs, old: _Following, end: Array) -> _Fo
 
 def _still_read(dynamics: Dynamics, saved: Saved, tangents: SavedSolution) -> SavedSolution:
     """What the equation no longer reads would be scaled up until it overflowed."""
-    auxiliary = jnp.where(jnp.reshape(dynamics.memory.has_past, (-1, 1)), tangents.auxiliary, 0)
+    auxiliary = jnp.where(jnp.reshape(dynamics.memory.has_memory, (-1, 1)), tangents.auxiliary, 0)
     values, times = tangents.step_values, saved.control.step_times
     if values is not None and times is not None:
         is_read = (

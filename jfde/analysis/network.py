@@ -6,7 +6,7 @@ Impedances add in series and their reciprocals in parallel; for moduli it is the
 A kind of element is one entry in `KINDS`, and nothing else needs to know of it. Diffusion through a
 finite layer, for example, would be
 
-    "Ws": ElementKind(lambda s, R, tau: R * np.tanh(np.sqrt(s * tau)) / np.sqrt(s * tau))
+    "Ws": ElementKind(lambda s, R, tau: R * numpy.tanh((s * tau) ** 0.5) / (s * tau) ** 0.5)
 
 Its parameters would be Ws1 and Ws1_tau. A law that uses only arithmetic and powers of s can also be
 called with `jfde.s`, as `Network` and a measured loading history need.

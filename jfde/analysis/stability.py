@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfde.imex.history import Convolution, History, series_inverse
+from jfde.imex.history import History
 from jfde.imex.solver import IMEX, checked_method
 from jfde.imex.window import AdamsMoulton
+from jfde.numerics.convolution import Convolution, series_inverse
 from jfde.support import drawing, inputs
 from jfde.support.inputs import checked_limit
 from jfde.support.machine import MAX_BYTES, check_steps, real_dtype
@@ -146,7 +147,7 @@ def _is_stable(z: inputs.Numbers, alpha: Array, kappa: Array, method: AdamsMoult
 def _response(alpha: Array, lam: Any, step: Any, steps: int, method: AdamsMoulton) -> Array:
     """The largest row sum of the Toeplitz matrix that takes f to y."""
     weights = method.weights(alpha, step)
-    within = History(alpha[None], method.p, steps).kernel(steps).within
+    within = History(alpha[None], method.p, steps).coefficients(steps).within
 
     def column(*entries: Array) -> Array:
         return jnp.pad(jnp.stack(entries), (0, steps))[:steps, None]

@@ -1,4 +1,9 @@
-"""The one form of equation that the solver knows."""
+"""The one form of equation that the methods know, and a problem with its functions traced.
+
+    M D^alpha u = lam u + f(t, u),    u(t0) = u0
+
+Here u is a flat vector, and every order lies in [0, 1].
+"""
 
 import abc
 import dataclasses

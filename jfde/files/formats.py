@@ -1,8 +1,9 @@
 """File formats: from the bytes of a file to its table.
 
 A file is text, in whatever encoding, unless it begins with one of the signatures in `FORMATS`. To
-add a format, write a function like `read_workbook` that returns the cells of each row as text, and
-list it there. Headers, units and the meaning of the columns are then found as for any other file.
+add a format, write a function like `read_workbook` that returns {row number: cells as text},
+counted from 1, and list it there. Headers, units and the meaning of the columns are then found as
+for any other file.
 """
 
 import codecs

@@ -4,10 +4,10 @@ Each law goes through the loop of `jfde.fit`, from its own starting values. Its 
 taken from the coordinates of the search to the units of the file. Laws are ranked by Schwarz's
 criterion, BIC = -2 log likelihood + parameters * log(observations).
 
-The starting values come from the data, by a search from many starts.
-A named law lists shapes to start from. A network draws them at random, with a fixed seed, so that
-each element matters at some measured frequency. Each shape is scaled to the data by linear least
-squares. The best few get a short search on a subsample of the rows, and the best of those wins.
+The starting values come from the data, by a search from many starts. A named law lists shapes to
+start from. A network draws them at random, with a fixed seed, so that each element matters at some
+measured frequency. Each shape is scaled to the data by linear least squares. The best few get a
+short search on a subsample of the rows, and the best of those wins.
 """
 
 import dataclasses

@@ -22,9 +22,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jfde.imex.history import Convolution, History, moments
+from jfde.imex.history import History, moments
 from jfde.imex.window import AdamsMoulton
 from jfde.linalg.direct import invert
+from jfde.numerics.convolution import Convolution
 from jfde.numerics.quadrature import gamma
 from jfde.support import inputs
 
@@ -126,7 +127,7 @@ def correction_weights(
     corrections: Corrections, method: AdamsMoulton, alpha: Array, history: History, steps: int
 ) -> CorrectionWeights:
     """All four sets of weights, for unit step size."""
-    a, b = history.coefficients(steps)
+    a, b = history.lag_weights(steps)
 
     def for_order(alpha: Array, a: Array, b: Array) -> CorrectionWeights:
         defects = [

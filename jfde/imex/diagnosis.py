@@ -39,11 +39,11 @@ _MANY = 0.1  # of the steps; a few rough ones may be jumps in f, but more mean a
 _NARROW = 1000  # steps; the edges of a shorter pulse put an error of more than 1e-3 into it
 
 
-def diagnose(grid: Grid, us: Array, plan: WindowLayout, uniform: Uniform) -> Failure:
+def diagnose(grid: Grid, us: Array, layout: WindowLayout, uniform: Uniform) -> Failure:
     """The earliest failure among the values `us` at all nodes; on success, the node count."""
     failure = failure_among(grid, us)
-    if not plan.engine.may_march:
-        failure = _with_picard_failure(failure, plan, uniform, len(us) - len(uniform.ys))
+    if not layout.engine.accepts_march:
+        failure = _with_picard_failure(failure, layout, uniform, len(us) - len(uniform.ys))
     return or_invalid(grid, failure)
 
 
@@ -101,19 +101,19 @@ def _first_non_finite(grid: Grid, run: NodeValues) -> Failure:
 
 
 def _with_picard_failure(
-    failure: Failure, plan: WindowLayout, uniform: Uniform, offset: int
+    failure: Failure, layout: WindowLayout, uniform: Uniform, offset: int
 ) -> Failure:
     """Blame Picard for the first window that it left to the march, unless the march failed too."""
     failed = uniform.efforts.marched > 0
-    node = offset + plan.length * jnp.argmax(failed)
-    blamed = jnp.any(failed) & ((failure.code == 0) | (failure.node > node + plan.length))
+    node = offset + layout.length * jnp.argmax(failed)
+    blamed = jnp.any(failed) & ((failure.code == 0) | (failure.node > node + layout.length))
     code = jnp.where(uniform.wraps_around, Status.WRAP_AROUND, Status.PICARD_FAILED)
     return Failure(jnp.where(blamed, code, failure.code), jnp.where(blamed, node, failure.node))
 
 
 def first_leaping_step(grid: Grid, run: NodeValues) -> Failure:
-    system, levels, steps = grid.system, grid.levels, len(run.us) - 1
-    if levels is None or levels.is_polynomial:
+    system, indicators, steps = grid.system, grid.layer_indicators, len(run.us) - 1
+    if indicators is None or indicators.is_polynomial:
         return Failure.none()
     length = min(_CHUNK, steps)
 
@@ -127,7 +127,7 @@ def first_leaping_step(grid: Grid, run: NodeValues) -> Failure:
             u = from_real(x, jnp.iscomplexobj(run.us))
             return as_real(system.lam(u) + system.f(times[row + 1], u))
 
-        row = find_leap(rate, jax.vmap(levels)(times, us), us)
+        row = find_leap(rate, jax.vmap(indicators)(times, us), us)
         return jnp.where(row < length, first + row, steps)
 
     row = jnp.min(lax.map(search, jnp.minimum(jnp.arange(0, steps, length), steps - length)))

@@ -76,10 +76,8 @@ def _guess(window: Window, known: Array, forecast: Forecast | None) -> Guess:
     if forecast is None:
         forcing = window.forcing(ys)
         return Guess(ys, forcing, -known - linear - forcing)
-    ys, linear = (
-        ys + forecast.change,
-        linear + window.linear_terms(jnp.pad(forecast.change, ((1, 0), (0, 0)))),
-    )
+    ys = ys + forecast.change
+    linear = linear + window.linear_terms(jnp.pad(forecast.change, ((1, 0), (0, 0))))
     forcing = window.forcing(ys)
     memory = window.scheme.weighed(forecast.memory)
     size = abs(memory) + abs(known) + abs(linear) / 2 + abs(forcing)
@@ -149,13 +147,13 @@ class WindowLayout(NamedTuple):
     length: int
 
 
-def plan_windows(engine: Engine, system: System, steps: int) -> WindowLayout:
+def lay_out_windows(engine: Engine, system: System, steps: int) -> WindowLayout:
     """Equal windows of whole blocks that cover `steps` steps."""
     size = len(system.u0)
     entries = size * (common_block(size, system.lam, system.mass) or size)
     # Short noisy paths come in batches, which are wide too.
     is_wide = entries > _WIDE or (system.noise is not None and steps <= _WINDOW_STEPS)
-    if engine.may_march and is_wide:
+    if engine.accepts_march and is_wide:
         engine = MARCH
     longest = min(_WINDOW_STEPS, max(BLOCK, _WINDOW_ENTRIES // entries))
     longest = engine.picard.window or longest
@@ -195,25 +193,25 @@ def _padded_window(
     return dataclasses.replace(window, force=_Padded(window.force, past.ys[-1]), source=source)
 
 
-def uniform_steps(grid: Grid, start: Start, plan: WindowLayout, monitor: Monitor) -> Uniform:
+def uniform_steps(grid: Grid, start: Start, layout: WindowLayout, monitor: Monitor) -> Uniform:
     """Solve from the end of `start` to t1."""
     steps = grid.mesh.nodes - 1 - len(start.ys)
     stepper = start.stepper
     inverse = None
-    if plan.engine.iterates:
+    if layout.engine.iterates:
         inverse = lax.stop_gradient(
-            Circulant(grid.scheme, stepper, plan.engine.picard.circulant_epsilon)
+            Circulant(grid.scheme, stepper, layout.engine.picard.circulant_epsilon)
         )
 
     predicts = (
         inverse is not None
         and steps >= FEWEST_PREDICTED_STEPS
-        and plan.length > _SHORTEST_PREDICTED
+        and layout.length > _SHORTEST_PREDICTED
     )
     predictor = Predictor(lax.stop_gradient(grid.scheme)) if predicts else None
 
     def ends(index: Array) -> Array:
-        return grid.mesh.steps - steps + index * plan.length + jnp.arange(1, plan.length + 1)
+        return grid.mesh.steps - steps + index * layout.length + jnp.arange(1, layout.length + 1)
 
     def advance(state: tuple[Past, Any], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Effort]]:
         (past, trend), (index, source, contexts) = state, row
@@ -221,17 +219,19 @@ def uniform_steps(grid: Grid, start: Start, plan: WindowLayout, monitor: Monitor
             grid, stepper, past, contexts or _contexts(grid, ends(index)), source
         )
         forecast = None if predictor is None else predictor.forecast(trend)
-        ys, effort = solve_window(plan.engine, window, inverse, forecast)
-        monitor.poll_and_report(index, plan.windows, plan.length)
+        ys, effort = solve_window(layout.engine, window, inverse, forecast)
+        monitor.poll_and_report(index, layout.windows, layout.length)
         trend = None if predictor is None else predictor.coefficients(lax.stop_gradient(ys))
         return (window.past_after(ys), trend), (ys, effort)
 
-    level = jnp.zeros((PREDICTOR_DEGREE, start.ys.shape[1]), start.ys.dtype) if predicts else None
-    padding = ((0, plan.windows * plan.length - steps), (0, 0))
-    sources = in_groups(jax.tree.map(lambda s: jnp.pad(s, padding), start.source), plan.length)
-    indices = jnp.arange(plan.windows)
+    no_trend = (
+        jnp.zeros((PREDICTOR_DEGREE, start.ys.shape[1]), start.ys.dtype) if predicts else None
+    )
+    padding = ((0, layout.windows * layout.length - steps), (0, 0))
+    sources = in_groups(jax.tree.map(lambda s: jnp.pad(s, padding), start.source), layout.length)
+    indices = jnp.arange(layout.windows)
     # For a long run of a small system, all cores work out f's terms in t at once.
     contexts = jax.vmap(lambda index: _contexts(grid, ends(index)))(indices) if predicts else None
-    ys, efforts = lax.scan(advance, (start.past, level), (indices, sources, contexts))[1]
+    ys, efforts = lax.scan(advance, (start.past, no_trend), (indices, sources, contexts))[1]
     wraps = jnp.array(False) if inverse is None else inverse.wraps_around(stepper, ys[0])
     return Uniform(ys.reshape(-1, ys.shape[-1])[:steps], efforts, wraps)

@@ -18,73 +18,13 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jfde.numerics.quadrature import Exponentials, gamma_of_order, interpolation, legendre
 
 _FASTEST = 2**4.5  # anything faster has died out one step later
-_POISSON_TERMS = 80
+_POISSON_TERMS = 80  # which reach rounding level at the fastest rate
 _DIRECT_LAGS = 64  # longer tables of exp(-x lag) are kept as two factors
-
-
-def fft_length(least: int) -> int:
-    """The smallest length 2^k or 3 * 2^k that holds `least` points."""
-    power = 1 << (least - 1).bit_length()
-    return 3 * power // 4 if 3 * power // 4 >= max(least, 2) else power
-
-
-class Transform(eqx.Module):
-    """A zero-padded FFT, which keeps half the spectrum of a real signal."""
-
-    length: int = eqx.field(static=True)
-    real: bool = eqx.field(static=True)
-
-    def forward(self, signal: Array) -> Array:
-        return (jnp.fft.rfft if self.real else jnp.fft.fft)(signal, self.length, axis=0)
-
-    def backward(self, spectrum: Array) -> Array:
-        return (jnp.fft.irfft if self.real else jnp.fft.ifft)(spectrum, self.length, axis=0)
-
-
-class Convolution(eqx.Module):
-    """Causal convolution with a fixed kernel, for signals no longer than the kernel."""
-
-    transform: Transform
-    spectrum: Array
-
-    def __init__(self, kernel: Array, real: bool = True) -> None:
-        self.transform = Transform(fft_length(2 * len(kernel)), real)
-        self.spectrum = self.transform.forward(kernel)
-
-    def __call__(self, signal: Array) -> Array:
-        product = self.spectrum * self.transform.forward(signal)
-        return self.transform.backward(product)[: len(signal)]
-
-    def each(self, signals: Array) -> Array:
-        """Every column of `signals` with every column of the kernel."""
-        product = self.spectrum[:, None] * self.transform.forward(signals)[:, :, None]
-        return self.transform.backward(product)[: len(signals)]
-
-
-def series_inverse(column: Array) -> Array:
-    """The first column of the inverse, by Newton's iteration, which doubles the known entries."""
-    inverse, real = 1 / column[:1], jnp.isrealobj(column)
-    while len(inverse) < len(column):
-        count = min(2 * len(inverse), len(column))
-        padded = jnp.pad(inverse, ((0, count - len(inverse)), (0, 0)))
-        times_inverse = Convolution(padded, real)
-        excess = times_inverse(column[:count]).at[: len(inverse)].set(0)
-        inverse = padded - times_inverse(excess)
-    return inverse
-
-
-def joined(*runs: Array) -> Array:
-    """`jnp.concatenate` for long runs. XLA fuses whatever makes the parts into that one, and then
-    works element by element, ten times more slowly than this."""
-    whole, start = jnp.zeros((sum(map(len, runs)), *runs[0].shape[1:]), runs[0].dtype), 0
-    for run in runs:
-        whole, start = lax.dynamic_update_slice_in_dim(whole, run, start, 0), start + len(run)
-    return whole
 
 
 class StepExponentials(Exponentials):
@@ -171,7 +111,7 @@ class History(eqx.Module):
         resolved = np.stack([self.terms.from_slope, self.terms.from_curvature]) @ self.weights
         self.unresolved = _lag_zero(alpha) - resolved
 
-    def coefficients(self, count: int) -> tuple[Array, Array]:
+    def lag_weights(self, count: int) -> tuple[Array, Array]:
         """a and b at lags below `count`, each with shape (count, orders)."""
         sources = np.stack([self.terms.from_slope, self.terms.from_curvature], axis=1)
         auxiliary = (sources[:, :, None] * self.weights[:, None]).reshape(len(sources), -1)
@@ -179,9 +119,9 @@ class History(eqx.Module):
         table = table.at[0].add(self.unresolved)
         return table[:, 0], self.p * table[:, 1]
 
-    def kernel(self, count: int) -> "Coefficients":
+    def coefficients(self, count: int) -> "Coefficients":
         """The coefficients for a run of `count` steps."""
-        a, b = self.coefficients(count)
+        a, b = self.lag_weights(count)
         on_increments = (a + jnp.diff(b, axis=0, prepend=0))[:-1]
         before = jnp.vstack([jnp.zeros_like(b[0]), -b[:-1]])
         first = (np.arange(count) == 0)[:, None]

@@ -222,7 +222,7 @@ def first_instability(
 def _steepest(grid: Grid, us: Array, row: Array, node: Array, impulse: Array) -> Array:
     """The value in this row, unless f is far steeper at one of the three before. An explicit step
     can overshoot up an exponential, and be thrown from there to where f is flat and all is calm."""
-    if grid.levels is None or grid.levels.is_polynomial:
+    if grid.layer_indicators is None or grid.layer_indicators.is_polynomial:
         return us[row]
     t, recent = grid.time(grid.mesh.position(node)), us[jnp.maximum(row - np.arange(4), 1)]
     slopes = jax.vmap(lambda u: jax.jvp(lambda u: grid.system.f(t, u), (u,), (impulse,))[1])(recent)

@@ -35,8 +35,7 @@ from jfde.imex.diagnosis import (
     or_lost_pulse,
     or_unresolved,
 )
-from jfde.imex.engines import Effort, plan_windows, uniform_steps
-from jfde.imex.history import joined
+from jfde.imex.engines import Effort, lay_out_windows, uniform_steps
 from jfde.imex.instability import Failure, NodeValues
 from jfde.imex.march import (
     Marching,
@@ -51,6 +50,7 @@ from jfde.imex.noise import Driver, driven_march, nearest_step, too_stiff_or_rou
 from jfde.imex.picard import Engine
 from jfde.imex.window import AdamsMoulton, Grid
 from jfde.linalg.solver import LARGE
+from jfde.numerics.convolution import joined
 from jfde.numerics.derivatives import Directions, contained, sealed, split_perturbed, unchanged
 from jfde.support.machine import check_memory, check_steps
 from jfde.support.progress import Monitor
@@ -58,6 +58,7 @@ from jfde.tracing.programs import compiled, traced_once
 from jfde.tracing.transforms import select, standard_arithmetic
 
 _FEW_INPUTS = 2  # whose Jacobian, found forwards, spares reverse mode the transposed engines
+_FIRST_NOISY = 0.51  # steps; before that, `nearest_step` would read the noise at t0, which is zero
 _COPIES = 6  # of the solution that a solve holds at its peak, roughly
 _WORKSPACE = 256  # numbers for each unknown, for the exponentials and a block of steps
 
@@ -102,7 +103,7 @@ def _steps(setup: Setup, task: Task) -> tuple[Array, Diagnosis]:
 
 
 def _for_reverse_mode(setup: Setup, task: Task) -> tuple[Array, Diagnosis]:
-    """It needs the values at all nodes, which take less room than the past of every block."""
+    """Reverse mode needs the values at all nodes, which take less room than every block's past."""
     if not setup.streams:
         return _steps(setup, task)
     us, diagnosis = _all_steps(setup, task)
@@ -136,17 +137,17 @@ def _noisy_steps(setup: Setup, task: Task) -> tuple[Array, Diagnosis]:
 def _all_steps(setup: Setup, task: Task) -> tuple[Array, Diagnosis]:
     mesh, corrections = setup.mesh, task.corrections
     done = mesh.handover if corrections is None else starting_steps(corrections, setup.method.p)
-    plan = plan_windows(setup.engine, task.system, mesh.steps - done)
-    system = task.system.dense() if plan.engine.iterates else task.system
-    grid = Grid(system, mesh, setup.method, task.t0, task.t1, plan.length)
+    layout = lay_out_windows(setup.engine, task.system, mesh.steps - done)
+    system = task.system.dense() if layout.engine.iterates else task.system
+    grid = Grid(system, mesh, setup.method, task.t0, task.t1, layout.length)
     start = (
         graded_start(grid, setup.monitor)
         if corrections is None
         else corrected_start(grid, corrections)
     )
-    uniform = uniform_steps(grid, start, plan, setup.monitor)
+    uniform = uniform_steps(grid, start, layout, setup.monitor)
     us = joined(task.system.u0[None], start.ys, uniform.ys)
-    failure = diagnose(lax.stop_gradient(grid), lax.stop_gradient(us), plan, uniform)
+    failure = diagnose(lax.stop_gradient(grid), lax.stop_gradient(us), layout, uniform)
     return us, Diagnosis(failure, uniform.efforts)
 
 
@@ -290,7 +291,7 @@ def solve_on_mesh(
         trajectory = _Streamed(t0, t1, mesh, pulses, problem, setup)
     if positions is not None:
         result = _or_bad_output(
-            result, mesh, positions, ts, mesh.earliest if shift is None else 0.51
+            result, mesh, positions, ts, mesh.earliest if shift is None else _FIRST_NOISY
         )
     return Solution(
         ts, ys, lax.stop_gradient(result), _stats(mesh, diagnosis), jnp.zeros(0), trajectory
@@ -346,7 +347,7 @@ class Request(NamedTuple):
 
     def setup(self, steps: int, scale_start: bool = False) -> Setup:
         """The static choices for `steps` steps. `scale_start` is as for `graded_mesh`."""
-        if not self.options.engine.may_march and self.problem.has_large_sparse_matrix:
+        if not self.options.engine.accepts_march and self.problem.has_large_sparse_matrix:
             raise ValueError(
                 "engine=Picard() would make a large sparse matrix dense. Leave engine out."
             )
@@ -367,7 +368,7 @@ class Request(NamedTuple):
     def _streams(self, nodes: int) -> bool:
         marches = (
             self.options.corrections is None
-            and self.options.engine.may_march
+            and self.options.engine.accepts_march
             and not self.problem.noise
         )
         is_sampled = self.times.ts is not None and 8 * len(self.times.ts) < nodes

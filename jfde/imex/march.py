@@ -93,10 +93,8 @@ def _step_solver(block: Window) -> Callable[[Any, Array, Array], Array]:
 
         if scheme.branch is None:
             return newton(residual, y) - y
-        scale, is_first = (
-            stepper.weights.f_new,
-            ~jnp.any(block.past.auxiliary) & jnp.all(y == block.past.ys[0]),
-        )
+        scale = stepper.weights.f_new
+        is_first = ~jnp.any(block.past.auxiliary) & jnp.all(y == block.past.ys[0])
         rest = explicit / scale - scheme.lam(y)
         step = lax.stop_gradient(
             ImplicitStep(Partial(_forced, block.force, context, rest), y, scale)
@@ -167,7 +165,7 @@ def block_at(grid: Grid, old: Marching, row: tuple[Any, ...]) -> tuple[Window, A
 def after_block(
     grid: Grid, old: Marching, row: tuple[Any, ...], block: Window, ys: Array
 ) -> Marching:
-    (level, _, ends_level), history, fs = row, grid.scheme.history, block.forces(ys[-3:])
+    (level, _, ends_level), history, fs = row, grid.scheme.history, block.f_values(ys[-3:])
     new = Marching(history.extend(old.past, ys, fs), old.factors)
 
     def coarsened() -> Marching:
@@ -207,7 +205,7 @@ def corrected_start(grid: Grid, corrections: Corrections) -> Start:
     weights = correction_weights(
         corrections, scheme.method, grid.system.alpha, scheme.history, steps
     )
-    _, b = scheme.history.coefficients(steps)
+    _, b = scheme.history.lag_weights(steps)
     curvature = jnp.pad(b[:-1], ((1, 0), (0, 0)))
     contexts = grid.contexts(grid.time(np.arange(1, count + 1)))
     window = grid.window(grid.stepper(0), grid.initial_past(), contexts, count)
@@ -221,7 +219,7 @@ def corrected_start(grid: Grid, corrections: Corrections) -> Start:
     def residual(ys: Array) -> Array:
         terms = source(ys, slice(count))
         if scheme.method.p and not scheme.method.implicit_in_f:
-            change = window.forces(ys)[0] - window.past.fs[-1]
+            change = window.f_values(ys)[0] - window.past.fs[-1]
             terms = terms.at[0].add(window.stepper.weights.lam_new * change)
         defect = dataclasses.replace(window, source=terms).residual(ys)
         return jax.vmap(window.stepper.solve)(defect)
@@ -237,7 +235,7 @@ def _correction_terms(window: Window, weights: CorrectionWeights, ys: Array) -> 
         return jnp.sum(table * values[: table.shape[1]], axis=1)
 
     step = window.stepper.weights
-    dy, df = ys - window.past.ys[-1], window.forces(ys) - window.past.fs[-1]
+    dy, df = ys - window.past.ys[-1], window.f_values(ys) - window.past.fs[-1]
     integrals = combine(weights.lam, window.scheme.lam(dy)) + combine(weights.f, df)
     terms = step.scale * integrals - combine(weights.history, window.scheme.weighed(dy))
     if window.scheme.method.implicit_in_f:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfde.imex.history import joined
+from jfde.numerics.convolution import joined
 from jfde.support.machine import roundoff
 
 BLOCK = 16  # steps that a march takes between two updates of the far history

@@ -37,12 +37,13 @@ from jax.tree_util import Partial
 from jfde.equations.noise import Diffusion
 from jfde.equations.result import Status
 from jfde.equations.system import System
-from jfde.imex.history import Convolution, StepExponentials, exponentials_for, joined
+from jfde.imex.history import StepExponentials, exponentials_for
 from jfde.imex.instability import Failure
 from jfde.imex.march import Marching, after_block, block_at, block_rows, stepping
 from jfde.imex.mesh import Mesh
 from jfde.imex.window import AdamsMoulton, Force, Grid
 from jfde.linalg.matrices import Map, Matrix, diagonal_of, irregular
+from jfde.numerics.convolution import Convolution, joined
 from jfde.numerics.quadrature import gamma, hyperbola, legendre
 from jfde.support.machine import real_dtype, roundoff
 from jfde.support.progress import Monitor

@@ -25,10 +25,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jfde.imex.history import Transform, fft_length
 from jfde.imex.window import Scheme, Stepper
 from jfde.linalg.direct import Pencil
 from jfde.linalg.matrices import Blocks
+from jfde.numerics.convolution import Transform, fft_length
 from jfde.support import inputs
 from jfde.support.machine import roundoff
 
@@ -88,12 +88,12 @@ class Engine:
 
     picard: Picard
     iterates: bool  # False for a march alone
-    may_march: bool  # wherever Picard does not converge briskly, which is otherwise a failure
+    accepts_march: bool  # wherever Picard does not converge briskly, which is otherwise a failure
 
 
 # More sweeps than these would cost more than a march.
-AUTO = Engine(Picard(max_iterations=24), iterates=True, may_march=True)
-MARCH = Engine(Picard(), iterates=False, may_march=True)
+AUTO = Engine(Picard(max_iterations=24), iterates=True, accepts_march=True)
+MARCH = Engine(Picard(), iterates=False, accepts_march=True)
 
 
 class Circulant(eqx.Module):
@@ -105,7 +105,7 @@ class Circulant(eqx.Module):
 
     def __init__(self, scheme: Scheme, stepper: Stepper, epsilon: float) -> None:
         within, weights = scheme.kernel.within, stepper.weights
-        self.transform = Transform(fft_length(len(within)), scheme.memory.transform.real)
+        self.transform = Transform(fft_length(len(within)), scheme.convolve.transform.real)
         length = self.transform.length
         self.damping = jnp.asarray(epsilon ** (np.arange(len(within))[:, None] / length))
         memory = self.transform.forward(self.damping * jnp.diff(within, axis=0, prepend=0))
@@ -157,7 +157,7 @@ class Guess(NamedTuple):
 
 def picard(equations: Equations, guess: Guess, engine: Engine) -> tuple[Array, Array, Array]:
     """Iterate until every step's residual is small beside that step's own terms. Returns the
-    values, whether it was, and the sweeps."""
+    values, whether it converged, and the sweeps."""
     no, zero = jnp.array(False), jnp.zeros(())
     first = Iterate(guess.ys, guess.forcing, guess.residual, jnp.max(abs(guess.residual)), no, zero)
     enough = zero if guess.size is None else jnp.min(_allowed(guess.size, guess.ys, engine)) / 2
@@ -181,7 +181,7 @@ def _next_round(equations: Equations, done: _Round, engine: Engine) -> _Round:
     state = _after(start, end.ys, end.forcing, residual, end.sweeps)
     allowed = _allowed(size, end.ys, engine)
     converged = jnp.all(abs(residual) <= allowed)
-    if not engine.may_march:
+    if not engine.accepts_march:
         # An FFT cannot resolve what has decayed below the rounding error of earlier values.
         floor = lax.cummax(jnp.max(allowed, axis=1))[:, None]
         converged |= state.stalled & jnp.all(abs(residual) <= floor)
@@ -205,7 +205,7 @@ def _sweep_until(equations: Equations, start: Iterate, goal: Array, engine: Engi
 
 def _is_hopeful(state: Iterate, engine: Engine) -> Array:
     """Picard often worsens before it converges, which only a march makes not worth waiting for."""
-    gives_up = state.stalled & engine.may_march
+    gives_up = state.stalled & engine.accepts_march
     return jnp.isfinite(state.largest) & ~gives_up & (state.sweeps < engine.picard.max_iterations)
 
 
@@ -238,7 +238,7 @@ class Predictor(eqx.Module):
     def __init__(self, scheme: Scheme) -> None:
         within = scheme.kernel.within
         increments = np.diff(_tables(len(within))[2], axis=0, prepend=0)
-        columns = scheme.memory.each(jnp.asarray(increments, within.dtype))
+        columns = scheme.convolve.each(jnp.asarray(increments, within.dtype))
         self.memories = columns.real
 
     def coefficients(self, ys: Array) -> Array:

@@ -34,7 +34,7 @@ from jfde.tracing.programs import compiled
 from jfde.tracing.transforms import is_traced
 
 _DEFAULT_STEPS = 2**14  # for `ts` alone; a few milliseconds, for an error near 1e-7
-_FIRST_STEPS = 256
+_FIRST_STEPS = 256  # fewer would cost as much to compile, and seldom suffice
 _REFINEMENT = 4  # times the steps; a large factor, since every mesh is compiled
 _MANY_STEPS = 2**16  # beyond which the adaptive method is far faster
 _SAFETY = 2.0  # on the estimate, which holds only in the limit
@@ -50,7 +50,7 @@ def checked_method(method: Any) -> "FixedSteps":
 
 def checked_engine(engine: Any) -> Engine:
     if isinstance(engine, Picard):
-        return Engine(engine, iterates=True, may_march=False)
+        return Engine(engine, iterates=True, accepts_march=False)
     if isinstance(engine, March):
         return MARCH
     if isinstance(engine, str) and engine == "auto":

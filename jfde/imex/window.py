@@ -21,15 +21,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jfde.equations.system import System
-from jfde.imex.history import Coefficients, Convolution, History, Past, joined
+from jfde.imex.history import Coefficients, History, Past
 from jfde.imex.mesh import Mesh
 from jfde.linalg.direct import Pencil
 from jfde.linalg.jacobians import Sparsity
 from jfde.linalg.matrices import Map, Matrix, as_real, from_real, times
 from jfde.linalg.solver import LinearSolver
 from jfde.numerics import layers
+from jfde.numerics.convolution import Convolution, joined
 from jfde.numerics.quadrature import gamma_of_order
-from jfde.tracing.levels import Levels, levels_of
+from jfde.tracing.layer_indicators import LayerIndicators, layer_indicators
 from jfde.tracing.traced import PartiallyEvaluated
 from jfde.tracing.transforms import when
 
@@ -88,9 +89,9 @@ class Branch(eqx.Module):
     """Keeps the implicit steps of FAMM on the root that belongs to the solution."""
 
     solver: LinearSolver
-    levels: Levels
+    layer_indicators: LayerIndicators
     alpha: Array
-    t: Array  # at which the levels are read
+    t: Array  # at which those are read
 
     def corrected(self, step: ImplicitStep, is_first: Array, iterate: Map, root: Array) -> Array:
         """`root`, or where that is in doubt, the one that the solution reaches. The first step
@@ -115,7 +116,9 @@ class Branch(eqx.Module):
         return layers.Layer(
             self.solver,
             lambda x: as_real(step.force(from_real(x, is_complex))),
-            None if self.levels.is_polynomial else lambda x: self.levels(self.t, x),
+            None
+            if self.layer_indicators.is_polynomial
+            else lambda x: self.layer_indicators(self.t, x),
             u,
             alpha,
             scale,
@@ -150,7 +153,7 @@ class Scheme(eqx.Module):
     sparsity: Sparsity | None
     history: History
     kernel: Coefficients
-    memory: Convolution  # with `kernel.within`
+    convolve: Convolution  # with `kernel.within`
     branch: Branch | None  # if a step may have several roots
 
     def __init__(
@@ -165,8 +168,8 @@ class Scheme(eqx.Module):
         self.method, self.size, self.history = method, len(system.u0), history
         self.lam, self.mass = system.lam, system.mass
         self.sparsity = system.sparsity and system.sparsity.widened(system.width, 1)
-        self.kernel = history.kernel(longest)
-        self.memory = Convolution(self.kernel.within, jnp.isrealobj(system.u0))
+        self.kernel = history.coefficients(longest)
+        self.convolve = Convolution(self.kernel.within, jnp.isrealobj(system.u0))
 
     def weighed(self, vectors: Array) -> Array:
         """The product with the mass matrix."""
@@ -202,7 +205,7 @@ class Window(eqx.Module):
     def forcing(self, ys: Array) -> Array:
         """The terms in f."""
         weights = self.stepper.weights
-        fs = joined(self.past.fs, self.forces(ys))
+        fs = joined(self.past.fs, self.f_values(ys))
         explicit = weights.f_now * fs[1:-1] + weights.f_old * fs[:-2]
         return explicit + weights.f_new * fs[2:] if self.scheme.method.implicit_in_f else explicit
 
@@ -210,7 +213,7 @@ class Window(eqx.Module):
         """The residual, and the size of the terms that cancel in it."""
         weights = self.stepper.weights
         values = jnp.concatenate([self.past.ys[-1:], ys])
-        memory = self.scheme.weighed(self.scheme.memory(jnp.diff(values, axis=0)))
+        memory = self.scheme.weighed(self.scheme.convolve(jnp.diff(values, axis=0)))
         rates = self.scheme.lam(values)
         new, now = weights.lam_new * rates[1:], weights.lam_now * rates[:-1]
         size = abs(memory) + abs(known) + abs(new) + abs(forcing)
@@ -226,14 +229,14 @@ class Window(eqx.Module):
         weights = self.stepper.weights
         return (weights.lam_new + weights.lam_now) * self.scheme.lam(y)
 
-    def forces(self, ys: Array) -> Array:
+    def f_values(self, ys: Array) -> Array:
         """f at the last `len(ys)` nodes."""
         contexts = jax.tree.map(lambda rows: rows[-len(ys) :], self.contexts)
         return jax.vmap(self.force)(contexts, ys)
 
     def past_after(self, ys: Array) -> Past:
         """The past that the solution `ys` leaves to the next window."""
-        return self.scheme.history.extend(self.past, ys, self.forces(ys[-2:]))
+        return self.scheme.history.extend(self.past, ys, self.f_values(ys[-2:]))
 
     def linearised(self, ys: Array, source: Array) -> "Window":
         """The equations for a small change of the solution `ys` under a change of the source."""
@@ -259,7 +262,9 @@ class Grid(eqx.Module):
     t0: Array
     span: Array
     force: PartiallyEvaluated
-    levels: Levels | None  # of u in real numbers; None if f is linear, or noise makes all rough
+    layer_indicators: (
+        LayerIndicators | None
+    )  # of u in real numbers; None if f is linear, or noise makes all rough
     scheme: Scheme
     weights: StepWeights  # with a leading axis over the levels
 
@@ -269,10 +274,10 @@ class Grid(eqx.Module):
         self.system, self.mesh, self.t0, self.span = system, mesh, t0, t1 - t0
         self.force = PartiallyEvaluated(system.f, t0, system.u0)
         history = History(system.alpha, method.p, mesh.steps + longest)
-        self.levels = _levels(system, t0) if system.noise is None else None
+        self.layer_indicators = _layer_indicators(system, t0) if system.noise is None else None
         branch = None
-        if method.implicit_in_f and self.levels is not None:
-            own = (system.linear_solver(), self.levels, system.alpha, (t0 + t1) / 2)
+        if method.implicit_in_f and self.layer_indicators is not None:
+            own = (system.linear_solver(), self.layer_indicators, system.alpha, (t0 + t1) / 2)
             branch = Branch(*lax.stop_gradient(own))
         self.scheme = Scheme(method, system, history, longest, branch)
         steps = self.step_size(np.arange(len(mesh.sizes)))[:, None]
@@ -317,8 +322,8 @@ class Grid(eqx.Module):
         )
 
 
-def _levels(system: System, t: Array) -> Levels | None:
+def _layer_indicators(system: System, t: Array) -> LayerIndicators | None:
     def f(t: Array, x: Array) -> Array:
         return system.f(t, from_real(x, jnp.iscomplexobj(system.u0)))
 
-    return lax.stop_gradient(levels_of(f, t, as_real(system.u0)))
+    return lax.stop_gradient(layer_indicators(f, t, as_real(system.u0)))

@@ -12,7 +12,7 @@ factors. If J is not the whole Jacobian, GMRES makes up for the rest.
 | `Preconditioned` | what the user's one inverts    | `Radau(precondition=...)`                 |
 
 Each cycle of GMRES minimises |b - A x| over x in the span of b, A b, A^2 b and so on (Saad and
-Schultz, SIAM J. Sci. Stat. Comput. 7 (1986), 856). This one takes vectors of any sharding.
+Schultz, SIAM J. Sci. Stat. Comput. 7 (1986), 856). `gmres` takes vectors of any sharding.
 """
 
 import abc

@@ -75,10 +75,8 @@ def _rows_times(factors: np.ndarray, matrix: Any) -> Any:
 def _options(matrix: Any) -> dict[str, Any]:
     """The symmetric ordering fills in far less, if the pattern is about symmetric and the diagonal
     can supply the pivots."""
-    by_row, by_column = (
-        np.bincount(matrix.indices, minlength=matrix.shape[0]),
-        np.diff(matrix.indptr),
-    )
+    by_row = np.bincount(matrix.indices, minlength=matrix.shape[0])
+    by_column = np.diff(matrix.indptr)
     if np.mean(by_row == by_column) < 0.8 or np.mean(matrix.diagonal() == 0) > 0.01:
         return _NARROW_PANELS
     symmetric = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}

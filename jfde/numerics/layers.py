@@ -28,31 +28,29 @@ _CLEAR = 64.0  # times the gap to a zero, the least distance at which F counts a
 _SHARPNESS = 8.0  # of the bend of F at a zero over that beside it; a square root has 6.1
 _DEEP_SHARPNESS = 2.0  # where F itself is far from its value at the end; a parabola has 1
 # Following a layer
-_FIRST_CHANGE = 0.05  # of the state and of Newton's matrix, over the first stage
+_FIRST_CHANGE = 0.05  # of the state and of Newton's matrix, over the first stride
 _FIRST_STRIDE = 1e6  # from theta = 0, in effect
 _SHORTEST_STRIDE = 1e-30  # a solution that needs less has ceased to exist
-_MOST_GROWTH = 3.5  # of h^alpha over the shift of Newton's matrix, from one stage to the next
-_MOST_DRIFT = 0.25  # of Newton's matrix over a stage, and of a second correction over the first
-_FIRST_TRIES, _MOST_STAGES = 8, 4000
-_RATE_RATIO = 8.0
+_MOST_GROWTH = 3.5  # of h^alpha over the shift of Newton's matrix, from one stride to the next
+_MOST_DRIFT = 0.25  # of Newton's matrix over a stride, and of a second correction over the first
+_FIRST_TRIES, _MOST_STRIDES = 8, 4000
+_RATE_RATIO = 8.0  # between the terms of the rough memory; ten of them span nine decades
 _RATES = np.r_[1.5 * _RATE_RATIO ** np.arange(10), np.inf][:, None]  # per unit of log t
 _LEAST_ORDER = 0.2  # of the memory; a smaller one would need a far wider range of rates
 _RATIO = 256.0  # of the two times from which the power is measured
 
 
-def find_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) -> Array:
+def find_leap(rhs: Callable[[Array, Array], Array], indicators: Array, us: Array) -> Array:
     """An i at which the way from us[i] to us[i + 1] leaps a pole or a thin layer, or else
-    len(us). `rate(i, u)` is F on that way, and `levels` has a row for each state."""
-    ahead = jnp.sign(levels[:-1]) * jnp.sign(levels[1:]) < 0
+    len(us). `rhs(i, u)` is F on that way, and `indicators` has a row for each state."""
+    ahead = jnp.sign(indicators[:-1]) * jnp.sign(indicators[1:]) < 0
 
     def visit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ahead, _, visited = search
         column = jnp.argmax(jnp.any(ahead, axis=0))  # so that a ringing component hides no pole
         row = jnp.argmax(ahead[:, column])
-        before, after = levels[row, column], levels[row + 1, column]
-        leaps = _hides_layer(
-            lambda u: rate(row, u), us[row], us[row + 1], before / (before - after)
-        )
+        before, after = indicators[row, column], indicators[row + 1, column]
+        leaps = _hides_layer(lambda u: rhs(row, u), us[row], us[row + 1], before / (before - after))
         return ahead.at[row, column].set(False), jnp.where(leaps, row, len(us)), visited + 1
 
     def unfinished(search: tuple[Array, Array, Array]) -> Array:
@@ -61,12 +59,12 @@ def find_leap(rate: Callable[[Array, Array], Array], levels: Array, us: Array) -
     return lax.while_loop(unfinished, visit, (ahead, jnp.asarray(len(us), int), jnp.int32(0)))[1]
 
 
-def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
+def _hides_layer(rhs: Map, start: Array, end: Array, share: Array) -> Array:
     """Whether F, at that share of the way, is unlike F beside it, and either lies outside its
     values at the ends or stops the motion; a plain jump or kink of F does neither. Or whether F
     has the other sign there than at both ends, so that the way passes two equilibria."""
     zero = start + share * (end - start)
-    # A component is put exactly on its zero. Any other level stays just short of it, where a
+    # A component is put exactly on its zero. Any other indicator stays just short of it, where a
     # removable singularity such as that of x / (1 - exp(-x)) is not yet rounding noise.
     zero = jnp.where(abs(zero) < 8 * roundoff() * abs(start), 0, zero)
     gap = roundoff() ** 0.7 * abs(zero)
@@ -82,7 +80,7 @@ def _hides_layer(rate: Map, start: Array, end: Array, share: Array) -> Array:
     rounded = far * (1 + 1024 * roundoff() * irregular(far.shape))
     passes = (zero == 0) | (len(zero) == 1)
     alone = jnp.where(passes, jnp.stack([start, end]), zero)  # with the other components held
-    values = jax.vmap(rate)(jnp.vstack([way, rounded, near, alone]))
+    values = jax.vmap(rhs)(jnp.vstack([way, rounded, near, alone]))
     (at_zero, *beside, at_far, at_rounded, at_near), at_alone = values[:-2], values[-2:]
     noise = abs(at_rounded - at_far) + roundoff() ** 0.2 * abs(at_far)
     bends = abs(jnp.diff(jnp.stack([at_zero, *beside, at_far]), 2, axis=0))
@@ -119,21 +117,21 @@ class Layer(NamedTuple):
 
     solver: LinearSolver
     force: Map
-    levels: Map | None  # of a state, unless `force` is a polynomial
+    indicators: Map | None  # of a state, unless `force` is a polynomial
     u: Array
     alpha: Array
     scale: Array
     bias: Array | float = 1.0  # on the order of the rough memory
 
-    def rate(self, u: Array) -> Array:
+    def rhs(self, u: Array) -> Array:
         return self.solver.lam(u) + self.force(u)
 
     def is_leapt(self, start: Array, end: Array) -> Array:
         """Whether the way between two states leaps a pole or a thin layer."""
-        if self.levels is None:
+        if self.indicators is None:
             return jnp.array(False)
         ends = jnp.stack([start, end])
-        return find_leap(lambda _, u: self.rate(u), jax.vmap(self.levels)(ends), ends) == 0
+        return find_leap(lambda _, u: self.rhs(u), jax.vmap(self.indicators)(ends), ends) == 0
 
 
 class Followed(NamedTuple):
@@ -144,7 +142,7 @@ class Followed(NamedTuple):
     position: Array  # the logarithm of h^alpha over its final value, for the largest order
     stride: Array  # in that, to try next
     mode: Array  # the one that grows fastest
-    stages: Array  # tried
+    tries: Array  # tried
     has_begun: Array  # it cannot where the state jumps at once, as a constraint may make it
 
     @property
@@ -172,24 +170,24 @@ def follow(layer: Layer, wanted: Array) -> Followed:
     layer = layer._replace(alpha=jnp.maximum(layer.alpha, 1e-3))
 
     def unfinished(state: Followed) -> Array:
-        limit = jnp.where(state.has_begun, _MOST_STAGES, _FIRST_TRIES)
-        return wanted & ~state.is_complete & (state.stages < limit) & state.goes_on
+        limit = jnp.where(state.has_begun, _MOST_STRIDES, _FIRST_TRIES)
+        return wanted & ~state.is_complete & (state.tries < limit) & state.goes_on
 
     zeros, stride = jnp.zeros_like(layer.u), jnp.full((), _FIRST_STRIDE, layer.u.dtype)
     speeds, position = jnp.zeros((len(_RATES), len(zeros))), _first_position(layer)
     first = Followed(zeros, speeds, position, stride, zeros, jnp.int32(0), jnp.array(False))
-    return lax.while_loop(unfinished, lambda state: _stage(layer, state), first)
+    return lax.while_loop(unfinished, lambda state: _next_stride(layer, state), first)
 
 
 def _first_position(layer: Layer) -> Array:
-    rate, slope = jax.jvp(layer.rate, (layer.u,), (irregular(layer.u.shape) + 0 * layer.u,))
+    rate, slope = jax.jvp(layer.rhs, (layer.u,), (irregular(layer.u.shape) + 0 * layer.u,))
     speeds = jnp.stack([abs(slope), abs(rate) / jnp.max(abs(layer.u))])
     speeds = layer.scale * jnp.where(jnp.isfinite(speeds), speeds, 0)
     logs = jnp.log(_FIRST_CHANGE / speeds) * jnp.max(layer.alpha) / layer.alpha
     return jnp.minimum(jnp.min(logs), 0)
 
 
-def _stage(layer: Layer, old: Followed) -> Followed:
+def _next_stride(layer: Layer, old: Followed) -> Followed:
     """The state after one more try at a stride."""
     position = old.position + jnp.where(old.has_begun, old.stride, 0)
     paces = layer.alpha / jnp.max(layer.alpha)  # at which each theta moves with the position
@@ -208,12 +206,12 @@ def _stage(layer: Layer, old: Followed) -> Followed:
     growth = jnp.sqrt(1 + 1 / jnp.maximum(2 * (gain - 1), 1 / (_MOST_GROWTH - 1)))
     stride = jnp.minimum(growth * old.stride, jnp.minimum(jnp.log(growth), -position))
     speeds = kept + uptake * per_step * step
-    taken = Followed(old.change + step, speeds, position, stride, mode, old.stages, jnp.array(True))
+    taken = Followed(old.change + step, speeds, position, stride, mode, old.tries, jnp.array(True))
     again = old._replace(
         position=jnp.where(old.has_begun, old.position, 1.5 * old.position - 3),
         stride=old.stride / jnp.where(old.has_begun, 3, 1),
     )
-    return select(is_safe, taken, again)._replace(stages=old.stages + 1)
+    return select(is_safe, taken, again)._replace(tries=old.tries + 1)
 
 
 def _shares(alpha: Array) -> Array:
@@ -230,7 +228,7 @@ def _euler_step(layer: Layer, old: Followed, scale: Array, load: Array) -> tuple
     solve = layer.solver.inverse(of_start, scale)
 
     def correct(step: Array, _: None) -> tuple[Array, Array]:
-        residual = scale * layer.rate(start + step) - times(mass, step + load)
+        residual = scale * layer.rhs(start + step) - times(mass, step + load)
         correction = without_seeds(solve(residual), (residual == 0) & (start + step == 0))
         return step + correction, abs(correction)
 
@@ -252,7 +250,7 @@ def _euler_step(layer: Layer, old: Followed, scale: Array, load: Array) -> tuple
     (gain, drift), (mode, _) = lax.map(lambda row: measured(*row), guesses)
     negligible = 1e-4 * abs(end) + 64 * roundoff() * jnp.max(abs(layer.u) + abs(old.change))
     is_safe = jnp.all(sizes[1] <= _MOST_DRIFT * jnp.max(sizes[0]) + negligible)
-    is_safe &= (drift <= _MOST_DRIFT) & jnp.isfinite(gain + jnp.sum(layer.rate(end)))
+    is_safe &= (drift <= _MOST_DRIFT) & jnp.isfinite(gain + jnp.sum(layer.rhs(end)))
     return step, (gain, mode), is_safe & ~layer.is_leapt(start, end)
 
 

@@ -146,7 +146,7 @@ def _backward(
     total: Any,
     later: Any,
 ) -> tuple[Any, Any]:
-    """From the adjoint of the path after a attempt to that before it, adding to the `total`."""
+    """From the adjoint of the path after an attempt to that before it, adding to the `total`."""
     (numbers, with_numbers), (path, with_path) = _real(integrator), _real(state.path)
 
     def advance(numbers: Any, path: Any) -> tuple[Any, Any]:

@@ -23,6 +23,7 @@ _LEAST_GAIN = 0.5  # of smoothness for each delay, as counted; that bounds their
 _FEW_OUTPUTS = 16  # up to which steps end on them; more would cost more steps than they save
 _FEWEST_STEPS = 32  # if f or an event may depend on t, which bounds the gap between two samples
 _STRETCH = 1.05  # by which a step may grow to reach its end at once
+_SEARCHED = 1.1  # steps ahead, for a switch; a little more than a step may stretch
 _SLIVER = 1e-3  # of a step; an output closer than this to its start is read from the inside
 
 
@@ -81,9 +82,9 @@ class Breakpoints(eqx.Module):
         shortest = jnp.maximum(interval.shortest, 8 * roundoff() * t_local)
         wanted = jnp.maximum(h, shortest)
         if self.bounds_steps:
-            wanted = jnp.minimum(wanted, interval.span / _FEWEST_STEPS)
+            wanted = jnp.minimum(wanted, interval.length / _FEWEST_STEPS)
         ahead = self._next(
-            dynamics, past, pending, t_restart, t_local + wanted * jnp.array([0, 1.1])
+            dynamics, past, pending, t_restart, t_local + wanted * jnp.array([0, _SEARCHED])
         )
         remaining, nothing = (ahead.time - t_restart) - t_local, interval.shortest / 2
         if dynamics.settings.breakpoints_move:  # those that differ by rounding are one
@@ -104,21 +105,19 @@ class Breakpoints(eqx.Module):
         return Span(*start, jnp.where(is_empty, shortest, h), ahead, lands, is_empty, is_shortest)
 
     def _next(
-        self, dynamics: Dynamics, past: Any, pending: Array, t_restart: Array, window: Array
+        self, dynamics: Dynamics, past: Any, pending: Array, t_restart: Array, searched: Array
     ) -> Breakpoint:
-        """The first after the local time window[0]. A switch of f counts only up to window[1]."""
+        """The first after the local time searched[0]. A switch counts only up to searched[1]."""
         interval, switches = dynamics.interval, dynamics.roughness.time_switches
-        gain, event = (
-            jnp.maximum(dynamics.lowest_order(t_restart), _LEAST_GAIN),
-            self.events[pending],
-        )
+        gain = jnp.maximum(dynamics.lowest_order(t_restart), _LEAST_GAIN)
+        event = self.events[pending]
         first = Breakpoint(
             self.times[pending], jnp.array(True), event, jnp.where(event == NO_EVENT, gain, 0)
         )
-        if propagated := dynamics.delays.next_breakpoint(past, t_restart + window[0]):
+        if propagated := dynamics.delays.next_breakpoint(past, t_restart + searched[0]):
             first = _earlier(interval, first, propagated[0], propagated[1] + gain)
         if switches.size:
-            start, end = interval.between(t_restart, first.time, window)
+            start, end = interval.between(t_restart, first.time, searched)
             arguments = dynamics.switch_arguments(t_restart)
             time = first_switch(switches, arguments, start, end, interval.shortest)
             first = _earlier(interval, first, time, gain)

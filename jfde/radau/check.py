@@ -34,7 +34,7 @@ _CANCELLED = 0.03  # of two slopes; what is left of their difference cannot be a
 # A whole solve
 _FIRST_FACTOR = 3.0  # the estimate of a step is far above its error; 1 if there is no second try
 _MANY_BREAKPOINTS = 256  # among the errors after so many, one would call for a third integration
-_MOST_INTEGRATIONS = 9
+_MOST_INTEGRATIONS = 9  # by then the factor has fallen by nine digits or more
 _MOST_TIGHTENING = 1e4  # at once
 _MODEST, _UNCHANGED = 100.0, 0.05  # a gap over the tolerance, and its relative change
 # A coarse integration can fail in these ways where a finer one does not.
@@ -43,10 +43,10 @@ _WORTH_CHECKING = (Status.SUCCESS, Status.BLOW_UP, Status.F_NOT_FINITE, Status.N
 # A piece
 _COARSE_FACTOR = 0.25  # at most
 _RANGE = 1e-4  # of that, to which it may be held for later pieces
-_MOST_PAIRS = 3
+_MOST_PAIRS = 3  # more cannot help, since the gap then comes from earlier pieces
 _HELPED = 0.7  # of the last gap, which a stricter pair must get below for another to be tried
 _TIGHTEN_AT, _LOOSEN_AT = 0.1, 0.02  # the gaps over the tolerance, for the next piece's factor
-_TIGHTER, _LOOSER = 1 / 3, 1.3
+_TIGHTER, _LOOSER = 1 / 3, 1.3  # loosen slowly, as an error that a piece has made stays
 
 
 class Gap(NamedTuple):
@@ -252,12 +252,10 @@ def _floor_of_piece(dynamics: Dynamics, u: Array, last: Array, seen: Magnitudes)
     """A piece cannot tell from its outputs which components pass through zero. Those count that
     have done so, or that will within a quarter of the time so far if they go on as they have."""
     state_map, interval = dynamics.state_map, dynamics.interval
-    start, end, mean = (
-        state_map.flat(state_map.components(u)),
-        state_map.flat(last),
-        seen.area / interval.span,
-    )
-    fall = (abs(start) - abs(end)) * interval.span / 4 / (interval.ts[-1] - interval.t0)
+    start = state_map.flat(state_map.components(u))
+    end = state_map.flat(last)
+    mean = seen.area / interval.length
+    fall = (abs(start) - abs(end)) * interval.length / 4 / (interval.ts[-1] - interval.t0)
     return jnp.where(seen.crossed, mean, jnp.fmin(fall, mean))
 
 
@@ -265,16 +263,12 @@ def _in_tangents(integrator: Integrator, values: Values, tangents: Any, counted:
     """The excess at each output and state event, from the tangents of both in two integrations."""
     assert values.tangent_magnitudes is not None
     fine, coarse = tangents
-    dynamics, interval, flat = (
-        integrator.dynamics,
-        integrator.dynamics.interval,
-        integrator.dynamics.state_map.flat,
-    )
+    dynamics = integrator.dynamics
+    interval = integrator.dynamics.interval
+    flat = integrator.dynamics.state_map.flat
     own, seen = (_of_outputs(dynamics, m) for m in (values.tangent_magnitudes, values.magnitudes))
-    sizes, elapsed = (
-        _sizes(dynamics, fine[0], counted),
-        values.end - interval.origin + interval.shortest,
-    )
+    sizes = _sizes(dynamics, fine[0], counted)
+    elapsed = values.end - interval.origin + interval.shortest
     if dynamics.settings.breakpoints_move:
         sizes = jnp.maximum(sizes, _CANCELLED * abs(flat(fine[2])))
         own = own._replace(area=jnp.where(own.crossed, _CANCELLED, 1) * own.area)
@@ -282,9 +276,11 @@ def _in_tangents(integrator: Integrator, values: Values, tangents: Any, counted:
     gaps = jnp.where(counted[:, None], abs(flat(fine[0] - coarse[0])), 0)
     excesses = jnp.max(gaps / (tolerated + 4 * rounding + _inherited(sizes, own)), axis=1)
     if integrator.events.conditions:
-        share = jnp.maximum(relative_tolerance(dynamics), _time_tolerance(dynamics) / interval.span)
+        share = jnp.maximum(
+            relative_tolerance(dynamics), _time_tolerance(dynamics) / interval.length
+        )
         size = abs(fine[1]) + 1e-3 * jnp.max(abs(fine[1]))
-        allowed = share * size + 1024 * roundoff() * interval.span
+        allowed = share * size + 1024 * roundoff() * interval.length
         excesses = jnp.append(excesses, abs(fine[1] - coarse[1]) / allowed)
     return worst(excesses)
 
@@ -304,7 +300,7 @@ def _inherited(sizes: Array, seen: Magnitudes) -> Array:
 
 def _time_tolerance(dynamics: Dynamics) -> Array:
     (rtol, atol), interval = dynamics.tolerance, dynamics.interval
-    return jnp.where(rtol > 0, rtol, atol) * interval.span + 64 * roundoff() * abs(interval.t1)
+    return jnp.where(rtol > 0, rtol, atol) * interval.length + 64 * roundoff() * abs(interval.t1)
 
 
 def _near_events(dynamics: Dynamics, event_times: Array) -> Array:

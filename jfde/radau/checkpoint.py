@@ -112,10 +112,8 @@ def start_of_run(
     """The first four fields of the checkpoint at t0."""
     none = jnp.int32(0)
     inputs = jax.tree.map(jnp.asarray, Inputs(problem, t0, horizon, horizon[None], tolerance, none))
-    integrator, factor = (
-        Integrator(settings, inputs),
-        first_factor_of_run(tolerance.rtol, settings.check),
-    )
+    integrator = Integrator(settings, inputs)
+    factor = first_factor_of_run(tolerance.rtol, settings.check)
     solution, control = to_save(integrator, initial_state(integrator, Accuracy(factor, none)))
     one = (solution, control._replace(first_h=jnp.zeros(())))
     both = jax.tree.map(lambda x: jnp.stack([x] * (1 + settings.check)), one)
@@ -285,8 +283,8 @@ def to_arrays(contents: Contents) -> Arrays:
 
 def _rates(scheme: Discretisation, saved: Saved) -> np.ndarray:
     """In the user's unit of time, as (solutions, exponentials)."""
-    longest_lag = np.asarray(saved.horizon - saved.origin, np.float64)[..., None]
-    units = unit_of_time(longest_lag, scheme.exponentials, np.arange(saved.solution.u.shape[-2]))
+    memory_length = np.asarray(saved.horizon - saved.origin, np.float64)[..., None]
+    units = unit_of_time(memory_length, scheme.exponentials, np.arange(saved.solution.u.shape[-2]))
     return scheme.exponentials.rates / units[..., None]
 
 

@@ -37,18 +37,16 @@ class _Projection(NamedTuple):
 
 def checked_start(dynamics: Dynamics) -> tuple[Array, Array]:
     """A `Status`, and the consistent vector."""
-    mass, u0, (rtol, atol), t = (
-        dynamics.mass,
-        dynamics.u0,
-        dynamics.tolerance,
-        _first_time(dynamics),
-    )
+    mass = dynamics.mass
+    u0 = dynamics.u0
+    rtol, atol = dynamics.tolerance
+    t = _first_time(dynamics)
     assert mass is not None
     lagged = dynamics.delays.at_start(t, u0)[1:]
-    length = _short_step(dynamics, lambda u: dynamics.rate(t, u, *lagged))
+    length = _short_step(dynamics, lambda u: dynamics.rhs(t, u, *lagged))
 
     def residual(change: Array) -> Array:
-        return mass(change) - length * dynamics.rate(t, u0 + change, *lagged)
+        return mass(change) - length * dynamics.rhs(t, u0 + change, *lagged)
 
     def allowed(u: Array) -> Array:
         return atol + rtol * abs(u) + roundoff() ** 0.7 * jnp.max(abs(u)) + jnp.finfo(u.dtype).tiny
@@ -93,11 +91,11 @@ def _first_time(dynamics: Dynamics) -> Array:
     return t0 + jnp.where(is_finite, 0, shortest + roundoff() * abs(t0))
 
 
-def _short_step(dynamics: Dynamics, rate: Map) -> Array:
+def _short_step(dynamics: Dynamics, rhs: Map) -> Array:
     """A small share of the fastest time scale, but not so small that M - e J rounds to M."""
     assert dynamics.mass is not None
     u0, masses = dynamics.u0, row_sizes(dynamics.mass, len(dynamics.u0))
     changes = 0 * u0 + irregular((2, len(u0)))
-    slopes = jnp.max(abs(jax.vmap(lambda x: jax.jvp(rate, (u0,), (x,))[1])(changes)), axis=0)
+    slopes = jnp.max(abs(jax.vmap(lambda x: jax.jvp(rhs, (u0,), (x,))[1])(changes)), axis=0)
     fastest = jnp.max(jnp.where((masses > 0) & jnp.isfinite(slopes), slopes / masses, 0))
-    return roundoff() ** 0.5 / jnp.maximum(fastest, 1 / dynamics.interval.span)
+    return roundoff() ** 0.5 / jnp.maximum(fastest, 1 / dynamics.interval.length)

@@ -40,7 +40,7 @@ from jfde.support.machine import roundoff
 _MOST_GROWTH = 8.0  # as in RADAU5
 _MOST_SHRINKING, _FIRST_MOST_SHRINKING = 0.1, 1e-4  # the second for the first step after a restart
 _AFTER_TWO_REJECTIONS = 0.3  # at most
-_AFTER_NO_ROOT = 0.4
+_AFTER_NO_ROOT = 0.4  # near the halving of RADAU5
 _FIRST_AFTER_NO_ROOT = (1e-6, 0.03)  # the range; within it, h^alpha falls by `_MOST_GROWTH`
 _KEEP = (0.9, 1.6)  # the range within which new factors of a large matrix would not pay
 _WITHIN_GUARD = 0.8  # of the longest step that the growth guard allows
@@ -55,8 +55,8 @@ _RELAXATION, _RELAXATION_FOR_EVALUATE = 32.0, 8.0
 LOOSEST = 3e-3  # the relative tolerance of a step beyond which the estimates mean little
 _MOST_STALLS = 8  # restarts in a row without progress, which mean sliding along a jump of f
 _MOST_LOST = 6  # rejections in a row for a tangent that is not finite
-_WINDOW = 2**14  # attempts, over which progress is judged
-_STANDSTILL = 1e-5  # of the time so far; a window that gains less will never arrive
+_PERIOD = 2**14  # attempts, over which progress is judged
+_STANDSTILL = 1e-5  # of the time so far; a period that gains less will never arrive
 _PATIENCE = 1 / 16  # of max_steps, which a scalar transient may take before its pace is judged
 _STEPS_PER_BREAKPOINT = 64  # that it may take in any case
 _HOPELESS = 4  # times max_steps, that the rest would take at the present pace
@@ -105,10 +105,8 @@ def _first_step(dynamics: Dynamics, factor: Array, first: Array) -> tuple[Array,
         found = measure_singularity(
             lambda t: dynamics.f(t, *at_rest), t0, dynamics.u0, alpha, interval.shortest, first
         )
-        h, fading = (
-            jnp.minimum(h, found.offset_for(share)),
-            jnp.where(found.share > 0, found.power, 1),
-        )
+        h = jnp.minimum(h, found.offset_for(share))
+        fading = jnp.where(found.share > 0, found.power, 1)
         too_singular = found.exceeds(*(part / 3 for part in dynamics.tolerance))
     return jnp.maximum(h, interval.shortest), jnp.min(fading), too_singular
 
@@ -130,7 +128,9 @@ def _lookahead(integrator: Integrator, t: Array, written: Array, pending: Array)
 
 def _longest_lookahead(dynamics: Dynamics) -> Array:
     """Steps that are kept for `evaluate` must be accurate before the first output too."""
-    return dynamics.interval.span / (_LEAST_OUTPUTS if dynamics.settings.steps_for_evaluate else 1)
+    return dynamics.interval.length / (
+        _LEAST_OUTPUTS if dynamics.settings.steps_for_evaluate else 1
+    )
 
 
 def next_span(integrator: Integrator, state: LoopState) -> Span:
@@ -138,7 +138,7 @@ def next_span(integrator: Integrator, state: LoopState) -> Span:
     path, own = state.path, state.controller
     start = (path.t_restart, own.t_local)
     return integrator.breakpoints.span(
-        integrator.dynamics, path.past, state.stats.pending, start, own.h
+        integrator.dynamics, path.delayed, state.stats.pending, start, own.h
     )
 
 
@@ -180,17 +180,17 @@ def newton_hints(state: LoopState, span: Span) -> Hints:
 def next_controller(
     integrator: Integrator,
     state: LoopState,
-    tried: Attempt,
+    attempt: Attempt,
     outcome: StepOutcome,
     stats: Statistics,
 ) -> Controller:
-    dynamics, old, span = integrator.dynamics, state.controller, tried.stages.span
-    log_error = jnp.log(jnp.clip(tried.error, 1e-12, 1e12))
+    dynamics, old, span = integrator.dynamics, state.controller, attempt.stages.span
+    log_error = jnp.log(jnp.clip(attempt.error, 1e-12, 1e12))
     log_ideal = jnp.log(span.h) - log_error / dynamics.tableau.stages
-    factor = _factor(dynamics, old, tried, log_error, log_ideal)
+    factor = _factor(dynamics, old, attempt, log_error, log_ideal)
     if dynamics.solver.keeps_factors:
         factor = jnp.where(outcome.accepted & (factor > _KEEP[0]) & (factor < _KEEP[1]), 1, factor)
-    h = jnp.minimum(span.h * factor, _WITHIN_GUARD * tried.growth.longest)
+    h = jnp.minimum(span.h * factor, _WITHIN_GUARD * attempt.growth.longest)
 
     # Restarts tend to be alike, whether at the kinks of a signal or at a series of doses.
     first_h = span.h * jnp.clip(0.5 * jnp.exp(-(1 - _FIRST_POWER) * log_error), *_NEXT_FIRST)
@@ -198,38 +198,38 @@ def next_controller(
     lookahead = _lookahead(integrator, outcome.end, stats.written, stats.pending)
     restart_h = jnp.where(outcome.forced, span.h, first_h)
     restart_h = jnp.where(
-        outcome.leaps, lookahead * negligible_share(dynamics, state.accuracy.factor), restart_h
+        outcome.must_leap, lookahead * negligible_share(dynamics, state.accuracy.factor), restart_h
     )
 
     goes_on, length = outcome.accepted & ~outcome.restarts, outcome.cut.polynomial.length
     has_lasted = old.t_local + length > roundoff() ** 0.7 * (
-        abs(outcome.end) + dynamics.interval.span
+        abs(outcome.end) + dynamics.interval.length
     )
     return Controller(
         t_local=jnp.where(outcome.restarts, 0, old.t_local + jnp.where(goes_on, span.h, 0)),
         h=jnp.where(outcome.restarts, restart_h, h),
         guess=jnp.where(
-            goes_on & ~span.is_first, _extrapolated(tried.root.increments, h / span.h), 0
+            goes_on & ~span.is_first, _extrapolated(attempt.root.increments, h / span.h), 0
         ),
         log_ideal=jnp.where(outcome.advances, log_ideal, old.log_ideal),
         first_h=first_h,
         lookahead=jnp.where(outcome.restarts, lookahead, old.lookahead),
         fading=jnp.where(outcome.restarts & outcome.advances, 1, old.fading),
-        rejections=jnp.where(outcome.accepted | outcome.leaps, 0, old.rejections + 1),
+        rejections=jnp.where(outcome.accepted | outcome.must_leap, 0, old.rejections + 1),
         stalls=jnp.where(
             outcome.forced | outcome.switches, jnp.where(has_lasted, 1, old.stalls + 1), old.stalls
         ),
-        is_leaping=outcome.leaps | (old.is_leaping & ~outcome.advances),
-        noise=_noise(dynamics, old, tried, outcome),
-        tangent_error=tried.tangents.error,
+        is_leaping=outcome.must_leap | (old.is_leaping & ~outcome.advances),
+        noise=_noise(dynamics, old, attempt, outcome),
+        tangent_error=attempt.tangents.error,
     )
 
 
 def _factor(
-    dynamics: Dynamics, old: Controller, tried: Attempt, log_error: Array, log_ideal: Array
+    dynamics: Dynamics, old: Controller, attempt: Attempt, log_error: Array, log_ideal: Array
 ) -> Array:
     """The next length over this one."""
-    span, is_first, is_rejected = tried.stages.span, tried.stages.span.is_first, log_error > 0
+    span, is_first, is_rejected = attempt.stages.span, attempt.stages.span.is_first, log_error > 0
     # Steps go on growing fast only while they leave a singularity behind.
     rise = jnp.where(2 * span.h > old.t_local, _MOST_EARLY_RISE, _MOST_RISE)
     trend = _TREND * jnp.clip(log_ideal - old.log_ideal, -_MOST_FALL, rise)
@@ -244,14 +244,14 @@ def _factor(
         _MOST_GROWTH ** (-1 / dynamics.lowest_order(span.t_restart)), *_FIRST_AFTER_NO_ROOT
     )
     retreat = jnp.where(old.is_leaping, _FIRST_AFTER_NO_ROOT[1], retreat)
-    return jnp.where(tried.root.converged, factor, jnp.where(is_first, retreat, _AFTER_NO_ROOT))
+    return jnp.where(attempt.root.converged, factor, jnp.where(is_first, retreat, _AFTER_NO_ROOT))
 
 
-def _noise(dynamics: Dynamics, old: Controller, tried: Attempt, outcome: StepOutcome) -> Array:
-    if tried.values.rounding is None or not dynamics.solver.is_dense:
+def _noise(dynamics: Dynamics, old: Controller, attempt: Attempt, outcome: StepOutcome) -> Array:
+    if attempt.values.rounding is None or not dynamics.solver.is_dense:
         return old.noise
-    noise = tried.values.rounding.total
-    noise = jnp.where(jnp.isfinite(noise) & tried.root.converged, noise, old.noise)
+    noise = attempt.values.rounding.total
+    noise = jnp.where(jnp.isfinite(noise) & attempt.root.converged, noise, old.noise)
     return jnp.where(outcome.restarts, 0, noise)  # the next steps are of another size altogether
 
 
@@ -274,65 +274,68 @@ def _extrapolated(increments: Array, ratio: Array) -> Array:
 def next_statistics(
     integrator: Integrator,
     state: LoopState,
-    tried: Attempt,
+    attempt: Attempt,
     outcome: StepOutcome,
     events: EventState,
 ) -> Statistics:
     """`events` is their state after the step."""
-    old, span, interval = state.stats, tried.stages.span, integrator.dynamics.interval
-    pending, declared = (
-        old.pending + (outcome.lands & span.ahead.is_declared),
-        integrator.breakpoints.times,
-    )
+    old, span, interval = state.stats, attempt.stages.span, integrator.dynamics.interval
+    pending = old.pending + (outcome.lands & span.ahead.is_declared)
+    declared = integrator.breakpoints.times
     at_t1 = (pending == len(declared)) | (declared[pending] > interval.t1)
     finishes = outcome.accepted & (events.has_ended | at_t1)
     until = integrator.events.last_output(
-        events, outcome.cut, outcome.event, outcome.end, interval.span
+        events, outcome.cut, outcome.event, outcome.end, interval.length
     )
     written = jnp.searchsorted(interval.ts, until, side="right").astype(jnp.int32)
     return Statistics(
-        code=jnp.where(finishes, jnp.int32(0), _failure(integrator, state, tried, outcome, events)),
+        code=jnp.where(
+            finishes, jnp.int32(0), _failure(integrator, state, attempt, outcome, events)
+        ),
         attempts=old.attempts + ~span.is_empty,
         steps=old.steps + outcome.advances,
         pending=pending,
         written=jnp.maximum(old.written, jnp.where(outcome.accepted, written, 0)),
-        error=jnp.where(outcome.advances, jnp.maximum(old.error, tried.values.estimate), old.error),
-        milestone=jnp.where(old.attempts % _WINDOW == 0, state.time, old.milestone),
+        error=jnp.where(
+            outcome.advances, jnp.maximum(old.error, attempt.values.estimate), old.error
+        ),
+        milestone=jnp.where(old.attempts % _PERIOD == 0, state.time, old.milestone),
     )
 
 
 def _failure(
     integrator: Integrator,
     state: LoopState,
-    tried: Attempt,
+    attempt: Attempt,
     outcome: StepOutcome,
     events: EventState,
 ) -> Array:
     """The first cause that holds, as a `Status`; or RUNNING."""
-    dynamics, span, root, stats = integrator.dynamics, tried.stages.span, tried.root, state.stats
-    elapsed, (rtol, atol), size = (
-        state.time - dynamics.interval.origin,
-        dynamics.tolerance,
-        abs(state.path.u),
-    )
-    stuck = span.is_shortest & ~(outcome.accepted | outcome.leaps)
+    dynamics = integrator.dynamics
+    span = attempt.stages.span
+    root = attempt.root
+    stats = state.stats
+    elapsed = state.time - dynamics.interval.origin
+    rtol, atol = dynamics.tolerance
+    size = abs(state.path.u)
+    stuck = span.is_shortest & ~(outcome.accepted | outcome.must_leap)
     stuck |= (state.controller.stalls > _MOST_STALLS) | (root.ending != 0)
-    is_judged = stats.attempts % _WINDOW == _WINDOW - 1
+    is_judged = stats.attempts % _PERIOD == _PERIOD - 1
     stands_still = is_judged & (state.time - stats.milestone < _STANDSTILL * elapsed)
     slides = stands_still & dynamics.roughness.unanalysed.state  # along a jump of f
     runs_out = (stats.attempts >= integrator.max_steps) | (
         is_judged & _is_hopeless(integrator, state)
     )
     causes = {
-        Status.INVALID_INPUT: ~tried.is_in_range & ~span.is_empty,
+        Status.INVALID_INPUT: ~attempt.is_in_range & ~span.is_empty,
         Status.TOLERANCE_TOO_TIGHT: jnp.any(atol + rtol * size < 16 * roundoff() * size),
         Status.OUTPUT_TOO_EARLY: _is_too_early(dynamics, state),
-        Status.DELAY_TOO_LONG: ~tried.knows_past & ~span.is_empty,
+        Status.DELAY_TOO_LONG: ~attempt.has_delayed_values & ~span.is_empty,
         Status.EVENTS_PILE_UP: integrator.events.pile_up(events, dynamics.settings.most_events),
-        Status.DERIVATIVE_LOST: _loses_derivative(dynamics, state, tried, outcome, stuck),
+        Status.DERIVATIVE_LOST: _loses_derivative(dynamics, state, attempt, outcome, stuck),
         Status.TOO_STIFF: root.too_stiff & (_is_held_back(dynamics, state, span.h) | stuck),
         Status.UNRESOLVED: root.ending == Status.UNRESOLVED,
-        Status.BLOW_UP: (stuck & _is_growing(state, tried, elapsed))
+        Status.BLOW_UP: (stuck & _is_growing(state, attempt, elapsed))
         | (root.ending == Status.BLOW_UP),
         Status.F_NOT_FINITE: stuck & ~root.is_finite,
         Status.NEWTON_FAILED: stuck | slides,
@@ -346,36 +349,34 @@ def _failure(
 
 def _is_held_back(dynamics: Dynamics, state: LoopState, h: Array) -> Array:
     """Whether the steps are much shorter than the time since the restart calls for."""
-    t_local, span = state.controller.t_local, dynamics.interval.span
+    t_local, length = state.controller.t_local, dynamics.interval.length
     is_retry = (state.controller.rejections > 0) & (
-        h < jnp.minimum(t_local, _HELD_BACK_AGAIN * span)
+        h < jnp.minimum(t_local, _HELD_BACK_AGAIN * length)
     )
-    return is_retry | (h < jnp.minimum(t_local / 4, _HELD_BACK * span))
+    return is_retry | (h < jnp.minimum(t_local / 4, _HELD_BACK * length))
 
 
 def _loses_derivative(
-    dynamics: Dynamics, state: LoopState, tried: Attempt, outcome: StepOutcome, stuck: Array
+    dynamics: Dynamics, state: LoopState, attempt: Attempt, outcome: StepOutcome, stuck: Array
 ) -> Array | bool:
     if not dynamics.settings.differentiated:
         return False
     own = state.controller
-    is_infinite = jnp.isinf(tried.tangents.error) & tried.root.converged & ~outcome.accepted
+    is_infinite = jnp.isinf(attempt.tangents.error) & attempt.root.converged & ~outcome.accepted
     # A leap over an ignition that is too sharp for any step would lose the shift of its time.
     is_late = own.t_local > 1e-3 * negligible_share(dynamics, state.accuracy.factor) * own.lookahead
-    return (is_infinite & ((own.rejections > _MOST_LOST) | stuck)) | (outcome.leaps & is_late)
+    return (is_infinite & ((own.rejections > _MOST_LOST) | stuck)) | (outcome.must_leap & is_late)
 
 
 def _is_hopeless(integrator: Integrator, state: LoopState) -> Array:
-    """Whether the pace of the last window would take far more than `max_steps`. A transient gets
+    """Whether the pace of the last period would take far more than `max_steps`. A transient gets
     some seconds' worth of steps first, and more if `max_steps` is raised."""
-    stats, most, interval = (
-        state.stats,
-        integrator.max_steps.astype(float),
-        integrator.dynamics.interval,
-    )
+    stats = state.stats
+    most = integrator.max_steps.astype(float)
+    interval = integrator.dynamics.interval
     least = _STEPS_PER_BREAKPOINT * len(integrator.breakpoints.times)
     patience = jnp.maximum(_PATIENCE * most / len(state.path.u) ** 0.5, least)
-    pace = (state.time - stats.milestone) / _WINDOW
+    pace = (state.time - stats.milestone) / _PERIOD
     is_steady = pace * stats.attempts < 2 * (state.time - interval.t0)
     return (
         (stats.attempts > patience)
@@ -394,9 +395,9 @@ def _is_too_early(dynamics: Dynamics, state: LoopState) -> Array | bool:
     return (gap > 16 * roundoff() * abs(t)) & (gap < interval.earliest / 64)
 
 
-def _is_growing(state: LoopState, tried: Attempt, elapsed: Array) -> Array:
+def _is_growing(state: LoopState, attempt: Attempt, elapsed: Array) -> Array:
     """Whether a mode outruns the step, or an unknown is at its peak and far above its mean."""
     size, seen = abs(state.path.u), state.magnitudes
     at_peak = jnp.any((size >= 0.99 * seen.peak) & (size * elapsed > 4 * seen.area))
-    outruns = tried.growth.longest < tried.stages.span.h
-    return outruns | jnp.any(size > overflowing(size)) | (at_peak & tried.root.is_finite)
+    outruns = attempt.growth.longest < attempt.stages.span.h
+    return outruns | jnp.any(size > overflowing(size)) | (at_peak & attempt.root.is_finite)

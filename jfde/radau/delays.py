@@ -1,7 +1,7 @@
 """Delays: what f reads of the past, and the breakpoints that the past causes.
 
-The step knows only the interface of `NoDelays`. It asks for the further arguments of f, hands over
-each accepted step, and asks where it must end next.
+The step knows only the interface `Delays`, which by itself stands for none. It asks for the further
+arguments of f, hands over each accepted step, and asks where it must end next.
 
 If y is not smooth at a time b, then f is not at b + tau, for each delay tau. Each such propagated
 breakpoint is smoother than the last by the order of the equation (Bellen and Zennaro, Numerical
@@ -38,9 +38,8 @@ class PastBreakpoints(NamedTuple):
     def add(self, time: Array, smoothness: Array, kept: Array) -> "PastBreakpoints":
         kept &= smoothness < _SMOOTH
         here = kept & (jnp.arange(_KEPT_BREAKPOINTS) == self.added % _KEPT_BREAKPOINTS)
-        times, smoothness = (
-            jnp.where(here, *pair) for pair in zip((time, smoothness), self[:2], strict=True)
-        )
+        times = jnp.where(here, time, self.times)
+        smoothness = jnp.where(here, smoothness, self.smoothness)
         return PastBreakpoints(times, smoothness, self.added + kept)
 
 
@@ -62,7 +61,7 @@ class Lagged(eqx.Module):
         return self.known + self.weights @ increments
 
 
-class NoDelays(eqx.Module):
+class Delays(eqx.Module):
     """The interface, as it acts when f reads the present alone."""
 
     def init(self, capacity: int, tableau: Tableau, size: int) -> Any:
@@ -101,16 +100,16 @@ class NoDelays(eqx.Module):
         """The arguments of f after u, over a step that starts from `u`."""
         return ()
 
-    def reads_history(self, t: Array) -> tuple[Array, ...]:
-        """Which delays reach back into a history that the user gave as a function."""
+    def reads_initial(self, t: Array) -> tuple[Array, ...]:
+        """Which delays reach back into an initial function that the user gave."""
         return ()
 
-    def with_history(self, t: Array, *lagged_and_flags: Array) -> tuple[Array, ...]:
-        """The delayed values, with that function called where `reads_history` says. A branch on t
+    def with_initial(self, t: Array, *lagged_and_flags: Array) -> tuple[Array, ...]:
+        """The delayed values, with that function called where `reads_initial` says. A branch on t
         inside it then shows as one of the equation."""
         return lagged_and_flags
 
-    def of_perturbation(self) -> "NoDelays":
+    def of_perturbation(self) -> "Delays":
         """The same for a change of the solution that is zero before t0."""
         return self
 
@@ -119,14 +118,14 @@ class NoDelays(eqx.Module):
         return None
 
 
-class ConstantDelays(NoDelays):
-    """Fixed delays. They read the polynomials of earlier steps, or the history before those."""
+class ConstantDelays(Delays):
+    """Fixed delays. They read the polynomials of earlier steps, or before t0 a given function."""
 
     delays: Array
     interval: Interval
-    start: Array  # the time up to which the history holds
+    start: Array  # the time up to which the initial function holds
     u0: Array
-    history: Callable[[Array], Array] | None  # None if it is `u0` throughout
+    initial_function: Callable[[Array], Array] | None  # None if it is `u0` throughout
 
     def init(self, capacity: int, tableau: Tableau, size: int) -> DelayState:
         return DelayState(
@@ -176,19 +175,19 @@ class ConstantDelays(NoDelays):
             Lagged(jnp.where(inside[..., None], u, known), weights, jnp.all(is_found | inside)),
         )
 
-    def reads_history(self, t: Array) -> tuple[Array, ...]:
-        return () if self.history is None else (t - self.delays <= self.start,)
+    def reads_initial(self, t: Array) -> tuple[Array, ...]:
+        return () if self.initial_function is None else (t - self.delays <= self.start,)
 
-    def with_history(self, t: Array, *lagged_and_flags: Array) -> tuple[Array, ...]:
-        if self.history is None:
+    def with_initial(self, t: Array, *lagged_and_flags: Array) -> tuple[Array, ...]:
+        if self.initial_function is None:
             return lagged_and_flags
         lagged, is_early = lagged_and_flags
-        given = jax.vmap(self.history)(jnp.minimum(t - self.delays, self.start))
+        given = jax.vmap(self.initial_function)(jnp.minimum(t - self.delays, self.start))
         return (jnp.where(is_early[:, None], given, lagged),)
 
     def of_perturbation(self) -> "ConstantDelays":
         zeros = lax.stop_gradient(0 * self.u0)
-        return dataclasses.replace(self, start=self.interval.t0, u0=zeros, history=None)
+        return dataclasses.replace(self, start=self.interval.t0, u0=zeros, initial_function=None)
 
     @property
     def lags(self) -> Array:
@@ -203,4 +202,4 @@ class ConstantDelays(NoDelays):
         return values.reshape(*times.shape, -1), (is_found | is_early).reshape(times.shape)
 
     def _before_start(self, t: Array) -> Array:
-        return self.u0 if self.history is None else self.history(t)
+        return self.u0 if self.initial_function is None else self.initial_function(t)

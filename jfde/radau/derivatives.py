@@ -85,10 +85,8 @@ def integrate(settings: Settings, inputs: Inputs) -> tuple[Answer, Extras]:
 def _integrate_jvp(settings: Settings, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
     inputs, tangent = primals[0], _without_settings(tangents[0])
     check_differentiable(inputs.problem)
-    settings, changes = (
-        _for_derivatives(settings, inputs, tangent),
-        split_perturbed(inputs, tangent)[1],
-    )
+    settings = _for_derivatives(settings, inputs, tangent)
+    changes = split_perturbed(inputs, tangent)[1]
     count = Directions(inputs, tangent).count
     numbers = (
         count * inputs.problem.unknowns * (len(inputs.ts) + len(settings.scheme.exponentials.rates))
@@ -120,10 +118,8 @@ def _without_settings(tangent: Inputs) -> Inputs:
 
 def _for_derivatives(settings: Settings, inputs: Inputs, tangent: Inputs) -> Settings:
     """Most derivatives move no breakpoint, and need not compile what that would take."""
-    settings, (moving, _, complete) = (
-        dataclasses.replace(settings, differentiated=True),
-        split_perturbed(inputs, tangent),
-    )
+    settings = dataclasses.replace(settings, differentiated=True)
+    moving, _, complete = split_perturbed(inputs, tangent)
     if inputs.saved is None:
         settings = dataclasses.replace(settings, scheme=settings.scheme.for_derivatives())
     breakpoints_move = moves(

@@ -141,14 +141,14 @@ class Interval(eqx.Module):
     t0: Array  # later than that if the solve is resumed
     t1: Array
     ts: Array  # of the outputs, rising
-    span: Array  # from the origin to t1
-    longest_lag: Array  # that the memory must hold: the span, or up to the horizon of a run
+    length: Array  # from the origin to t1
+    memory_length: Array  # that the memory must hold: the length, or up to the horizon of a run
     longest_delay: Array
 
     @property
     def shortest(self) -> Array:
         """The shortest step."""
-        return self.longest_lag * 2.0**-self.scheme.octaves
+        return self.memory_length * 2.0**-self.scheme.octaves
 
     @property
     def earliest(self) -> Array:

@@ -22,12 +22,12 @@ from jfde.equations.state import Layout
 from jfde.equations.system import System, TracedProblem
 from jfde.linalg.matrices import Matrix, as_real, from_real
 from jfde.linalg.solver import LinearSolver
-from jfde.radau.delays import ConstantDelays, NoDelays, PastBreakpoints
+from jfde.radau.delays import ConstantDelays, Delays, PastBreakpoints
 from jfde.radau.discretisation import Interval, Settings
 from jfde.radau.memory import Memory, PowerLaw, VariableOrder
 from jfde.radau.tableau import Tableau
 from jfde.tracing.decisions import Decisions, Unanalysed, decisions_on_state, decisions_on_time
-from jfde.tracing.levels import Levels, levels_of
+from jfde.tracing.layer_indicators import LayerIndicators, layer_indicators
 from jfde.tracing.traced import PartiallyEvaluated
 
 
@@ -119,17 +119,19 @@ class StateMap(eqx.Module):
 class Roughness(eqx.Module):
     """The ways in which f may fail to be smooth, as far as its operations show."""
 
-    time_switches: Decisions  # comparisons on t alone, in f, in the memory and in the history
+    time_switches: Decisions  # comparisons on t alone, in f, the memory and the initial function
     state_switches: Decisions  # those on u; only a derivative needs them
     unanalysed: Unanalysed = eqx.field(
         static=True
     )  # whether f may jump in other ways, with t or with u
-    levels: Levels | None  # where it may have a thin layer; None if it is linear in u
+    layer_indicators: (
+        LayerIndicators | None
+    )  # where it may have a thin layer; None if it is linear in u
 
     @property
     def may_be_steep(self) -> bool:
         """Whether f is neither linear nor a polynomial in u, and so may have a thin layer."""
-        return self.levels is not None and not self.levels.is_polynomial
+        return self.layer_indicators is not None and not self.layer_indicators.is_polynomial
 
 
 class Dynamics(eqx.Module):
@@ -143,7 +145,7 @@ class Dynamics(eqx.Module):
     memory: Memory
     solver: LinearSolver  # it holds lam and M
     f: PartiallyEvaluated
-    delays: NoDelays
+    delays: Delays
     roughness: Roughness
     is_valid: Array  # whether the traced numbers of the equation are in range
 
@@ -155,7 +157,7 @@ class Dynamics(eqx.Module):
         self.u0, self.delays = _start_and_delays(
             problem, as_real(system.u0), state_map, self.interval
         )
-        if saved is not None and problem.lag is None:  # with delays, it is still the history
+        if saved is not None and problem.lag is None:  # with delays, it is still the initial value
             self.u0 = lax.stop_gradient(saved.solution.u[-1])
         self.is_valid = system.valid & system.is_finite & jnp.all(jnp.isfinite(self.u0))
         self.memory = memory_of(problem, system, state_map, settings)
@@ -173,7 +175,7 @@ class Dynamics(eqx.Module):
             *self.switch_arguments(*point),
         )
         on_state = decisions_on_state(f, *point) if settings.differentiated else Decisions.none()
-        self.roughness = Roughness(on_time, on_state, unanalysed, levels_of(f, *point))
+        self.roughness = Roughness(on_time, on_state, unanalysed, layer_indicators(f, *point))
 
     @property
     def tableau(self) -> Tableau:
@@ -183,12 +185,12 @@ class Dynamics(eqx.Module):
     def mass(self) -> Matrix | None:
         return self.solver.mass
 
-    def rate(self, t: Array, u: Array, *lagged: Array) -> Array:
+    def rhs(self, t: Array, u: Array, *lagged: Array) -> Array:
         """lam u + f."""
         return self.solver.lam(u) + self.f(t, u, *lagged)
 
     def has_slope(self, times: Array) -> Array:
-        """Where `rate` is the slope of u, at each of these times."""
+        """Where `rhs` is the slope of u, at each of these times."""
         return self.memory.is_plain_slope(times) & (self.mass is None)
 
     def lowest_order(self, t: Array) -> Array:
@@ -196,10 +198,10 @@ class Dynamics(eqx.Module):
 
     def switch_arguments(self, t: Array, *arguments: Array) -> tuple[Array, ...]:
         """Those of `time_switches` after t, from those of f. By default u is at rest."""
-        return *(arguments or self.delays.at_rest(self.u0)), *self.delays.reads_history(t)
+        return *(arguments or self.delays.at_rest(self.u0)), *self.delays.reads_initial(t)
 
     def _all_that_reads_time(self, f: Any, t: Array, u: Array, *rest: Array) -> tuple[Array, ...]:
-        return f(t, u, *self.delays.with_history(t, *rest)), *self.memory.reads_of_time(t)
+        return f(t, u, *self.delays.with_initial(t, *rest)), *self.memory.reads_of_time(t)
 
 
 def memory_of(
@@ -219,18 +221,18 @@ def _interval(settings: Settings, inputs: Inputs) -> Interval:
     # The solution does not depend on how far it is followed, only the outputs do.
     t1, saved, lag = lax.stop_gradient(inputs.t1), inputs.saved, inputs.problem.lag
     origin, horizon = (inputs.t0, t1) if saved is None else (saved.origin, saved.horizon)
-    span, longest_lag = lax.stop_gradient((t1 - origin, horizon - origin))
+    length, memory_length = lax.stop_gradient((t1 - origin, horizon - origin))
     longest_delay = jnp.zeros(()) if lag is None else lax.stop_gradient(jnp.max(lag.delays))
     return Interval(
-        settings.scheme, origin, inputs.t0, t1, inputs.ts, span, longest_lag, longest_delay
+        settings.scheme, origin, inputs.t0, t1, inputs.ts, length, memory_length, longest_delay
     )
 
 
 def _start_and_delays(
     problem: TracedProblem, u0: Array, state_map: StateMap, interval: Interval
-) -> tuple[Array, NoDelays]:
+) -> tuple[Array, Delays]:
     if problem.lag is None:
-        return u0, NoDelays()
+        return u0, Delays()
     delays, given = problem.lag
     history = given and Partial(_history_at, state_map, given, u0)
     u0 = u0 if history is None else history(interval.origin)

@@ -6,10 +6,12 @@ polynomial cannot show: forcing between the stages, and a jump of f before the f
 
 A step is accepted if, for every unknown,
 
-    weight * estimate <= factor * (atol + rtol * size) + rounding
+    weight * estimate / relaxation <= factor * (atol + rtol * size) + rounding
 
 An error made at a time s after a restart counts only s / t at a later time t, since the memory
-fades. That is the `weight`. The global check sets the `factor`.
+fades. That is the `weight`. If there are few outputs, steps end on them and are far more accurate
+there than the estimate says; the `relaxation` is then 8 to 32, and otherwise 1. The global check
+sets the `factor`. The estimate and the weight are heuristics, which that check stands behind.
 """
 
 import functools
@@ -162,7 +164,7 @@ class Indicators(NamedTuple):
         return cls(stages.start, increments, moments, defect, *_rounded(stages, context, arguments))
 
 
-class Trial(NamedTuple):
+class SolvedStep(NamedTuple):
     """A step with its equations solved. Nothing in it has a derivative."""
 
     stages: Stages
@@ -170,14 +172,16 @@ class Trial(NamedTuple):
     inverse: IterationMatrix
     tolerance: StepTolerance
 
-    def estimate(self, signs: Indicators) -> Array:
+    def estimate(self, indicators: Indicators) -> Array:
         """The error in each unknown."""
-        own = top_coefficient(signs.increments) / self.tolerance.relaxation
+        own = top_coefficient(indicators.increments) / self.tolerance.relaxation
         first_node = self.stages.dynamics.tableau.nodes[0]
-        sources = [] if signs.start_defect is None else [first_node * abs(signs.start_defect)]
-        if signs.moments is not None:
-            missed = jnp.max(abs(signs.moments[:2]), axis=0) - 32 * roundoff() * abs(
-                signs.moments[2]
+        sources = (
+            [] if indicators.start_defect is None else [first_node * abs(indicators.start_defect)]
+        )
+        if indicators.moments is not None:
+            missed = jnp.max(abs(indicators.moments[:2]), axis=0) - 32 * roundoff() * abs(
+                indicators.moments[2]
             )
             sources.append(jnp.where(missed > 0, missed, 0))
         if not sources:
@@ -187,17 +191,17 @@ class Trial(NamedTuple):
         undamped = jnp.where(self.inverse.contraction.is_poor, source, 0)[-1]
         return own + jnp.maximum(abs(self.inverse.response(source)), undamped)
 
-    def rounding(self, signs: Indicators) -> Rounding | None:
-        if signs.rounded_state is None:
+    def rounding(self, indicators: Indicators) -> Rounding | None:
+        if indicators.rounded_state is None:
             return None
         scale, inverse = self.stages.memory.scale, self.inverse
-        source = scale * _finite(signs.rounded_state)
+        source = scale * _finite(indicators.rounded_state)
         most = jnp.where(inverse.contraction.is_poor, abs(source[-1]), jnp.inf)
         inherited = jnp.minimum(abs(inverse.response(source)), most)
-        if signs.rounded_rate is None:
+        if indicators.rounded_rate is None:
             return Rounding(inherited, inherited)
         # A jump of f among the samples spoils those on one side only.
-        samples = _finite(signs.rounded_rate)
+        samples = _finite(indicators.rounded_rate)
         sizes, half = abs(samples), (len(samples) - 1) // 2
         most = 4 * jnp.minimum(jnp.max(sizes[:half], axis=0), jnp.max(sizes[-half:], axis=0))
         response = inverse(scale * jnp.where(sizes <= most, samples, 0))
@@ -208,17 +212,17 @@ class LocalError(NamedTuple):
     """The error in the values of a step."""
 
     error: Array  # weighted, in units of what is allowed
-    is_rough: Array  # whether it would be too large at full weight
+    fails_unweighted: Array  # whether it would be too large at full weight
     estimate: Array  # weighted, in units of y
     rounding: Rounding | None
 
     @classmethod
-    def of(cls, trial: Trial, signs: Indicators) -> "LocalError":
-        signs, tolerance = lax.stop_gradient(signs), trial.tolerance
-        estimate, rounding = trial.estimate(signs), trial.rounding(signs)
+    def of(cls, solved: SolvedStep, indicators: Indicators) -> "LocalError":
+        indicators, tolerance = lax.stop_gradient(indicators), solved.tolerance
+        estimate, rounding = solved.estimate(indicators), solved.rounding(indicators)
         # A step that runs into a thin layer at zero has all its error at its end, where y is small.
         allowed = tolerance.allowed(
-            trial.increments, by_end=trial.stages.dynamics.roughness.may_be_steep
+            solved.increments, by_end=solved.stages.dynamics.roughness.may_be_steep
         )
         allowed += 0 if rounding is None else rounding.total
         excess, weight = jnp.max(estimate / allowed), tolerance.weight
@@ -239,11 +243,8 @@ def _moments(stages: Stages, increments: Array) -> Array:
     contexts = jax.vmap(stages.f.context)(lax.stop_gradient(stages.times(points)))
     u, axis = arguments[0], None
     if dynamics.roughness.may_be_steep and dynamics.solver.is_dense:
-        u, axis = (
-            stages.start
-            + combine(interpolation(dynamics.tableau.knots, points)[:, 1:], increments),
-            0,
-        )
+        u = stages.start + combine(interpolation(dynamics.tableau.knots, points)[:, 1:], increments)
+        axis = 0
     read = jax.vmap(lambda context, u: stages.f.given(context, u, *arguments[1:]), (0, axis))
     return combine(weights, read(contexts, u))
 
@@ -277,5 +278,5 @@ def _rounded(
     differences are nothing but rounding (More and Wild, SIAM J. Sci. Comput. 33 (2011), 1292)."""
     count = 2 + stages.dynamics.tableau.stages * stages.dynamics.solver.is_dense
     line = np.linspace(0, _ENLARGED * roundoff(), count)[:, None] * irregular(stages.start.shape)
-    rates = jax.vmap(lambda k: stages.rate(context, *(x + k * x for x in arguments)))(line)
+    rates = jax.vmap(lambda k: stages.rhs(context, *(x + k * x for x in arguments)))(line)
     return (rates[-1] - rates[0]) / _ENLARGED, jnp.diff(rates, 2, axis=0) if count > 2 else None

@@ -5,7 +5,7 @@ from a tiny amplitude, or a fast oscillation, from the error estimate and from a
 
 An eigenvalue lambda of the Jacobian gives the mode exp(s t) with s^alpha = lambda, if
 |arg lambda| < alpha pi, and the mode grows if |arg lambda| < alpha pi / 2 (Matignon, 1996).
-`EigenvalueGuard` bounds h |s| for those. Eigenvalues do not tell growth with several orders, delays
+`GrowthGuard` bounds h |s| for those. Eigenvalues do not tell growth with several orders, delays
 or coefficients that vary, and a large system has none to hand. There `PerturbationGuard` also
 solves the linearised equation from a start of size one, and has the steps resolve that too.
 """
@@ -23,7 +23,7 @@ from jfde.linalg.direct import eigenvalues
 from jfde.linalg.matrices import Blocks, irregular, times
 from jfde.linalg.solver import LARGE
 from jfde.radau.dynamics import Dynamics
-from jfde.radau.errors import SAFETY, Trial, sizes_over_step, top_coefficient
+from jfde.radau.errors import SAFETY, SolvedStep, sizes_over_step, top_coefficient
 from jfde.radau.events import Cut
 from jfde.radau.memory import advance_auxiliary
 from jfde.radau.newton import solve_linearised
@@ -48,15 +48,15 @@ class GrowthFound(NamedTuple):
     increments: Array | None  # of the perturbation
 
 
-class EigenvalueGuard(eqx.Module):
+class GrowthGuard(eqx.Module):
     """The interface, as it acts where the eigenvalues are all that there is to know."""
 
     def init(self, dynamics: Dynamics) -> Any:
         """This part of the loop's state."""
         return None
 
-    def inspect(self, own: Any, trial: Trial, is_rough: Array) -> GrowthFound:
-        return GrowthFound(_longest_step(trial, is_rough), jnp.zeros(()), None)
+    def inspect(self, own: Any, solved: SolvedStep, fails_unweighted: Array) -> GrowthFound:
+        return GrowthFound(_longest_step(solved, fails_unweighted), jnp.zeros(()), None)
 
     def after(
         self, own: Any, dynamics: Dynamics, found: GrowthFound, cut: Cut, kept: Array, error: Array
@@ -82,7 +82,7 @@ class Perturbation(NamedTuple):
     peaks: Array  # over the run before, and over this one
 
 
-class PerturbationGuard(EigenvalueGuard):
+class PerturbationGuard(GrowthGuard):
     """An oscillation that does not grow is let go after a while, since stepping over it is what an
     implicit method is for."""
 
@@ -96,16 +96,18 @@ class PerturbationGuard(EigenvalueGuard):
             u, auxiliary, past, t0, zero + 1, zero, zero, jnp.int32(0), jnp.zeros(2)
         )
 
-    def inspect(self, own: Perturbation, trial: Trial, is_rough: Array) -> GrowthFound:
-        stages, resolution = trial.stages, _resolution(trial)
-        weighted = resolution / trial.tolerance.weight
+    def inspect(
+        self, own: Perturbation, solved: SolvedStep, fails_unweighted: Array
+    ) -> GrowthFound:
+        stages, resolution = solved.stages, _resolution(solved)
+        weighted = resolution / solved.tolerance.weight
         allowed = jnp.minimum(weighted, _ROUGHEST)
         accuracy = resolution if stages.dynamics.solver.is_dense else allowed / 2
-        increments = _perturbed(own, trial, accuracy)
+        increments = _perturbed(own, solved, accuracy)
         error = _error_of(
-            own, trial, increments, jnp.where(stages.span.is_first, weighted, allowed)
+            own, solved, increments, jnp.where(stages.span.is_first, weighted, allowed)
         )
-        return GrowthFound(_longest_step(trial, is_rough), error, increments)
+        return GrowthFound(_longest_step(solved, fails_unweighted), error, increments)
 
     def after(
         self,
@@ -141,7 +143,7 @@ class PerturbationGuard(EigenvalueGuard):
         self, own: Perturbation, dynamics: Dynamics, t: Array, restarts: Array
     ) -> Perturbation:
         """A new seed puts back the modes that have died out, in case they now grow."""
-        seeds = restarts & (t - own.seeded >= dynamics.interval.span / _RESEEDINGS)
+        seeds = restarts & (t - own.seeded >= dynamics.interval.length / _RESEEDINGS)
         size = jnp.maximum(jnp.max(abs(own.u)), _FLOOR * own.peak)
         return own._replace(
             u=own.u + jnp.where(seeds, size, 0) * irregular(own.u.shape, 1),
@@ -150,9 +152,9 @@ class PerturbationGuard(EigenvalueGuard):
         )
 
 
-def guard_for(dynamics: Dynamics) -> EigenvalueGuard:
+def guard_for(dynamics: Dynamics) -> GrowthGuard:
     is_enough = not dynamics.settings.check or _eigenvalues_tell_all(dynamics)
-    return EigenvalueGuard() if is_enough else PerturbationGuard()
+    return GrowthGuard() if is_enough else PerturbationGuard()
 
 
 def _eigenvalues_tell_all(dynamics: Dynamics) -> bool:
@@ -168,41 +170,39 @@ def _has_eigenvalues(rows: int, size: int) -> bool:
     return rows <= 2 or (size <= LARGE and jax.default_backend() == "cpu")
 
 
-def _resolution(trial: Trial) -> Array:
+def _resolution(solved: SolvedStep) -> Array:
     """The relative error estimate that a growing mode may have. It falls with the tolerance factor,
     so that the global check sees what is left."""
-    rtol, atol = trial.stages.dynamics.tolerance
+    rtol, atol = solved.stages.dynamics.tolerance
     tolerance = jnp.minimum(jnp.where(rtol > 0, rtol, atol), _LOOSEST)
-    return tolerance**0.5 * trial.tolerance.factor**0.75
+    return tolerance**0.5 * solved.tolerance.factor**0.75
 
 
-def _longest_step(trial: Trial, is_rough: Array) -> Array:
+def _longest_step(solved: SolvedStep, fails_unweighted: Array) -> Array:
     """The step at which each lasting mode has the estimate `_resolution`."""
-    stages, solver, count = trial.stages, trial.inverse.solver, len(trial.increments)
-    jacobian = solver.jacobian(trial.inverse.factored)
+    stages, solver, count = solved.stages, solved.inverse.solver, len(solved.increments)
+    jacobian = solver.jacobian(solved.inverse.factored)
     is_known = isinstance(jacobian, Blocks) and _has_eigenvalues(jacobian.n, solver.size)
     if not is_known or solver.mass is not None:
         return jnp.array(jnp.inf)
     assert isinstance(jacobian, Blocks)
     # An oscillation that the first step after a restart misses never shows again.
-    is_missed, h = is_rough & stages.span.is_first, stages.span.h
+    is_missed, h = fails_unweighted & stages.span.is_first, stages.span.h
     slowest = jnp.where(
-        is_missed, -_FORGOTTEN / trial.tolerance.lookahead, 1 / stages.dynamics.interval.span
+        is_missed, -_FORGOTTEN / solved.tolerance.lookahead, 1 / stages.dynamics.interval.length
     )
     x, y = _eigenvalues(
-        jacobian.scaled(stages.memory.scale[-1] * stages.is_present(trial.increments))
+        jacobian.scaled(stages.memory.scale[-1] * stages.is_present(solved.increments))
     )
     order = jnp.maximum(jnp.min(stages.memory.order[-1]), 1e-3)
-    angles, log_sizes = (
-        jnp.arctan2(abs(y), x) / order,
-        jnp.log(x * x + y * y) / (2 * order),
-    )  # of h s
+    angles = jnp.arctan2(abs(y), x) / order  # of h s
+    log_sizes = jnp.log(x * x + y * y) / (2 * order)  # of h s
     rates = jnp.exp(jnp.minimum(log_sizes, 80)) * (jnp.cos(angles) - _NEUTRAL * (slowest > 0))
     lasts = (angles < np.pi) & (rates > slowest * h)
     time_scale = h * jnp.exp(-jnp.max(jnp.where(lasts, log_sizes, -jnp.inf)))
     # The top Legendre coefficient of exp(s t) over a step is (h s)^n n! / (2 n)!.
-    most = (_resolution(trial) * math.perm(2 * count, count)) ** (1 / count)
-    return jnp.where(jnp.any(trial.increments != 0), time_scale * most, jnp.inf)
+    most = (_resolution(solved) * math.perm(2 * count, count)) ** (1 / count)
+    return jnp.where(jnp.any(solved.increments != 0), time_scale * most, jnp.inf)
 
 
 def _eigenvalues(matrices: Array) -> tuple[Array, Array]:
@@ -224,14 +224,14 @@ def _eigenvalues(matrices: Array) -> tuple[Array, Array]:
     return values.real, values.imag
 
 
-def _perturbed(own: Perturbation, trial: Trial, accuracy: Array) -> Array:
+def _perturbed(own: Perturbation, solved: SolvedStep, accuracy: Array) -> Array:
     """The perturbation's increments. It stands still where f has an infinite slope, and once any
     seed would have grown into view."""
-    stages, dynamics, inverse = trial.stages, trial.stages.dynamics, trial.inverse
-    rates = jax.linearize(stages.rates, *stages.arguments(trial.increments))[1]
+    stages, dynamics, inverse = solved.stages, solved.stages.dynamics, solved.inverse
+    rates = jax.linearize(stages.rhs_at_stages, *stages.arguments(solved.increments))[1]
     nodes, delays = stages.times(dynamics.tableau.nodes), dynamics.delays.of_perturbation()
     lagged = delays.over_stages(own.past, nodes, stages.span.h, own.u, dynamics.tableau)
-    known = (jnp.broadcast_to(own.u, trial.increments.shape), *(each.known for each in lagged))
+    known = (jnp.broadcast_to(own.u, solved.increments.shape), *(each.known for each in lagged))
     history_term = times(dynamics.mass, stages.memory.history_term(stages.table, own.auxiliary))
 
     def matvec(x: Array) -> Array:
@@ -243,14 +243,14 @@ def _perturbed(own: Perturbation, trial: Trial, accuracy: Array) -> Array:
     ):  # solves are dear, so there is no last one to confirm the answer
         accuracy /= jnp.clip(2 * inverse.contraction.rate, accuracy / 2, 1)
     right = stages.memory.scale * rates(*known) - history_term
-    present = stages.is_present(trial.increments)
+    present = stages.is_present(solved.increments)
     found = present * solve_linearised(inverse, accuracy, matvec, present * right, floor=floor)
     is_usable = jnp.all(jnp.isfinite(found)) & (own.peak < jnp.finfo(found.dtype).max ** 0.3)
     return jnp.where(is_usable, found, 0)
 
 
-def _error_of(own: Perturbation, trial: Trial, increments: Array, allowed: Array) -> Array:
-    dynamics, span, least = trial.stages.dynamics, trial.stages.span, own.least_step
+def _error_of(own: Perturbation, solved: SolvedStep, increments: Array, allowed: Array) -> Array:
+    dynamics, span, least = solved.stages.dynamics, solved.stages.span, own.least_step
     sizes = sizes_over_step(dynamics.state_map, own.u, increments)
     share = _FLOOR if len(sizes) <= LARGE else _LARGE_FLOOR
     floor = jnp.maximum(share * jnp.max(sizes), _FADED * own.peak)

@@ -109,10 +109,8 @@ def _show_progress(dynamics: Dynamics, number: Array, before: Array, after: Arra
 
 
 def chunk_size(dynamics: Dynamics) -> int:
-    count, most = (
-        len(dynamics.interval.ts),
-        np.clip(_CHUNK_NUMBERS // len(dynamics.u0), 1, _LONGEST_CHUNK),
-    )
+    count = len(dynamics.interval.ts)
+    most = np.clip(_CHUNK_NUMBERS // len(dynamics.u0), 1, _LONGEST_CHUNK)
     return min(max(count // _TYPICAL_STEPS, min(count, 8)), int(most))
 
 
@@ -145,11 +143,9 @@ class _Buffers(NamedTuple):
 
     @classmethod
     def empty(cls, integrator: Integrator) -> "_Buffers":
-        dynamics, settings, events = (
-            integrator.dynamics,
-            integrator.dynamics.settings,
-            integrator.events,
-        )
+        dynamics = integrator.dynamics
+        settings = integrator.dynamics.settings
+        events = integrator.events
         size = dynamics.state_map.layout.size * dynamics.state_map.parts
         rows = len(dynamics.interval.ts) + chunk_size(dynamics)
         return cls(
@@ -197,11 +193,9 @@ class _Buffers(NamedTuple):
         )
 
     def values(self, dynamics: Dynamics, state: LoopState) -> Values:
-        (ys, restarts, drifting, times), events, end = (
-            self.trimmed(dynamics),
-            state.events,
-            state.time,
-        )
+        ys, restarts, drifting, times = self.trimmed(dynamics)
+        events = state.events
+        end = state.time
         times = jnp.where(np.arange(len(times)) < events.total, times, jnp.nan)
         if dynamics.settings.breakpoints_move:  # the last of several at one time need not move
             last = jnp.append(times, end)[jnp.maximum(events.total - 1, 0)]

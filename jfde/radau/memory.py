@@ -82,7 +82,7 @@ class Memory(eqx.Module):
         return False
 
     @property
-    def has_past(self) -> Array | bool:
+    def has_memory(self) -> Array | bool:
         """Which unknowns will ever read their auxiliary variables."""
         return True
 
@@ -129,7 +129,7 @@ class PowerLaw(Memory):
         return self.unit_step.order.size == 1
 
     @property
-    def has_past(self) -> Array:
+    def has_memory(self) -> Array:
         return self.unit_step.order[0] < 1
 
 
@@ -161,23 +161,24 @@ class VariableOrder(Memory):
         return jnp.sum(weights.T * auxiliary, axis=-1) / unit ** read[0]
 
 
-def unit_of_time(longest_lag: Any, terms: Exponentials, number: Any) -> Any:
+def unit_of_time(memory_length: Any, terms: Exponentials, number: Any) -> Any:
     """The unit of the rates x_i in the integration with this `number`.
 
     The error of a sum of exponentials oscillates with log t. Every other integration shifts the
     rates by half their spacing, which flips the sign of that error, so the global check sees it.
     """
-    return longest_lag * (1 + np.expm1(terms.spacing / 2).item() * (number % 2))
+    return memory_length * (1 + np.expm1(terms.spacing / 2).item() * (number % 2))
 
 
 def resolvent_table(step: Array, scheme: Discretisation) -> Array:
     """(I + h x A)^-1 is a ratio of polynomials in h x. This is each power of h x over the
     denominator, as (powers, exponentials), without overflow. `step` is h in the rates' unit."""
     tableau = scheme.tableau
+    assert 4 <= tableau.stages <= 7  # or the three groups below could not make up every power
     u = step * (tableau.centre * scheme.exponentials.rates)
     p = 1 / (1 + u)
-    q, below, powers = u * p, tableau.below[-1], p
-    for coefficient in tableau.below[-2::-1]:
+    q, below, powers = u * p, tableau.denominator[-1], p
+    for coefficient in tableau.denominator[-2::-1]:
         below, powers = below * q + coefficient * powers, powers * p
     # Row k has k factors q, and the rest p. They come in three groups, as XLA vectorises no more.
     table, due = 1 / below, np.arange(tableau.stages)[:, None]
@@ -189,13 +190,13 @@ def resolvent_table(step: Array, scheme: Discretisation) -> Array:
 
 def _to_stages(table: Array) -> np.ndarray:
     """From the rows of a table to what is left of an auxiliary variable at each stage."""
-    return radau_iia(len(table)).above.sum(axis=2).T
+    return radau_iia(len(table)).numerator.sum(axis=2).T
 
 
 def advance_auxiliary(table: Array, auxiliary: Array, increments: Array) -> Array:
     """The last stage of (I + h x A)^-1 (z + dY). As a sum of terms, XLA updates it in place."""
     # A sum that is written out would be done again for each exponential.
-    gains = products(radau_iia(len(table)).above[:, -1], increments.T)
+    gains = products(radau_iia(len(table)).numerator[:, -1], increments.T)
     left = _to_stages(table)[-1]
     if len(auxiliary) > NARROW:
         terms = (gain[:, None] * row for gain, row in zip(gains, table, strict=True))

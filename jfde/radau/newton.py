@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jfde.equations.result import Status
 from jfde.linalg.matrices import Map, irregular, times
-from jfde.linalg.solver import Factored, gmres
+from jfde.linalg.solver import Factored, LinearSolver, gmres
 from jfde.numerics import layers
 from jfde.radau.errors import StepTolerance, top_coefficient
 from jfde.radau.stages import Contraction, IterationMatrix, Stages
@@ -29,7 +29,7 @@ from jfde.tracing.transforms import standard_arithmetic, when
 # The iteration
 _SHARE = 0.02  # of the tolerance; the estimate of a step's error is far above the truth
 _ITERATIONS = 12  # after which a shorter step is the better remedy
-_MOST_ITERATIONS = 100  # where it has not been
+_MOST_ITERATIONS = 100  # on a first step, or after two rejections
 _SLOW = 0.2  # the rate of convergence from which the Jacobian is taken again
 _DIVERGING = 2.0  # the rate at which a fresh Jacobian is given up
 _FASTEST = 1e-3  # the least error to come, over the last correction; an overshoot feigns less
@@ -75,7 +75,7 @@ class Root(NamedTuple):
 def solve_stages(stages: Stages, tolerance: StepTolerance, hints: Hints) -> Root:
     """The root that belongs to the solution. `stages` must have no derivative."""
     allowed = _allowed_error(stages, tolerance, hints.noise)
-    if stages.dynamics.roughness.levels is None:  # a linear equation has only one
+    if stages.dynamics.roughness.layer_indicators is None:  # a linear equation has only one
         root = _iterate(stages, allowed, hints)
     else:
         root = _own_root(stages, tolerance, allowed, hints)
@@ -91,7 +91,7 @@ def _allowed_error(stages: Stages, tolerance: StepTolerance, noise: Array) -> Ma
     share = _SHARE / jnp.maximum(tolerance.weight, least)
     # Across a jump of f the stages may have no exact solution, however short the step. If the
     # next such step follows at once, the solution slides along that jump.
-    has_lasted = span.t_local > roundoff() ** 0.5 * dynamics.interval.span
+    has_lasted = span.t_local > roundoff() ** 0.5 * dynamics.interval.length
     slack = jnp.where(span.is_shortest & has_lasted, 64 * roundoff() * tolerance.magnitudes.peak, 0)
     slack += noise / 4
     if not dynamics.solver.is_dense:
@@ -104,30 +104,28 @@ def _allowed_error(stages: Stages, tolerance: StepTolerance, noise: Array) -> Ma
 
 class _Iteration(NamedTuple):
     base: Array
-    step: Array  # to be tried from `base`
-    size: Array  # of `step`, in units of the error allowed
+    correction: Array  # to be tried from `base`
+    size: Array  # of that, in units of the error allowed
     factored: Factored
     refactors: Array  # whether the next iteration does
-    is_fresh: Array  # whether this step has done so
+    is_fresh: Array  # whether the Jacobian was taken in this step
     uses_gmres: Array
     contraction: Contraction
     iterations: Array
     converged: Array
-    is_done: Array  # converged, and polished if a derivative needs that
+    is_done: Array  # converged, and polished if a derivative needs that; or diverged
     is_finite: Array
     first_residual: Array
 
 
 def _iterate(stages: Stages, allowed: Map, hints: Hints) -> Root:
-    solver, yes, no = stages.dynamics.solver, jnp.array(True), jnp.array(False)
-    factored, refactors = solver.blank(*stages.pencil), yes
+    solver, no, never = stages.dynamics.solver, jnp.array(False), jnp.array(jnp.inf)
+    factored, refactors = solver.blank(*stages.pencil), ~no
     if hints.factored is not None:
         factored, refactors = hints.factored, ~hints.factored.suits(*stages.pencil)
+    limit = jnp.where(hints.persists, _MOST_ITERATIONS, _ITERATIONS * (1 + solver.keeps_factors))
 
     def unfinished(state: _Iteration) -> Array:
-        limit = jnp.where(
-            hints.persists, _MOST_ITERATIONS, _ITERATIONS * (1 + solver.keeps_factors)
-        )
         is_hopeful = (state.contraction.tolerance > 0) & ~jnp.isnan(state.size)
         return ~state.is_done & (state.iterations < limit) & is_hopeful
 
@@ -136,17 +134,29 @@ def _iterate(stages: Stages, allowed: Map, hints: Hints) -> Root:
         old = old._replace(refactors=old.refactors & unfinished(old))
         return _next_iterate(stages, allowed, hints.persists, old)
 
-    start = (hints.guess, 0 * hints.guess, jnp.array(jnp.inf), factored, refactors, no, no)
-    idle = ~hints.is_wanted
     first = _Iteration(
-        *start, Contraction.exact(), jnp.int32(0), idle, idle, yes, jnp.array(jnp.inf)
+        base=hints.guess,
+        correction=0 * hints.guess,
+        size=never,
+        factored=factored,
+        refactors=refactors,
+        is_fresh=no,
+        uses_gmres=no,
+        contraction=Contraction.exact(),
+        iterations=jnp.int32(0),
+        converged=~hints.is_wanted,
+        is_done=~hints.is_wanted,
+        is_finite=~no,
+        first_residual=never,
     )
     end = lax.while_loop(unfinished, iterate, first)
     is_sound = end.contraction.tolerance > 0
     is_sound &= ~_gmres_failed(end.contraction, end.size, end.is_finite)
     too_stiff = ~is_sound | (~end.converged & (end.contraction.rate > _HOPELESS))
     inverse, converged = stages.inverse(end.factored, end.contraction), end.converged & is_sound
-    return Root(end.base + end.step, inverse, converged, end.is_finite, too_stiff, jnp.int32(0))
+    return Root(
+        end.base + end.correction, inverse, converged, end.is_finite, too_stiff, jnp.int32(0)
+    )
 
 
 def _gmres_failed(contraction: Contraction, size: Array, is_finite: Array) -> Array:
@@ -155,42 +165,62 @@ def _gmres_failed(contraction: Contraction, size: Array, is_finite: Array) -> Ar
 
 
 def _next_iterate(stages: Stages, allowed: Map, persists: Array, old: _Iteration) -> _Iteration:
-    dynamics, solver, x = stages.dynamics, stages.dynamics.solver, old.base + old.step
+    x = old.base + old.correction
     residual = stages.residual(x)
-    new, step = _correction(stages, old, x, residual)
-    if dynamics.roughness.levels is not None and len(stages.start) > 2:
+    new, correction = _correction(stages, old, x, residual)
+    if stages.dynamics.roughness.layer_indicators is not None and len(stages.start) > 2:
         is_absent = (stages.start == 0) & jnp.all((x == 0) & (residual == 0), axis=0)
-        step = layers.without_seeds(step, is_absent)
-    size, is_finite = jnp.max(abs(step) / allowed(x + step)), jnp.all(jnp.isfinite(residual))
-    rate = size / old.size
-    to_come = size * jnp.where(old.iterations > 0, jnp.clip(2 * rate, _FASTEST, 1), 1)
-    # A Jacobian from far up an exponential makes every correction tiny, at a root or not.
-    norm, values = jnp.max(abs(residual)), jnp.max(abs(stages.start) + abs(x))
-    is_lost = (norm > _ASTRAY * old.first_residual) & (_WILD * norm > values)
-    converged = is_done = (to_come <= 1) & is_finite & ~is_lost
-    if dynamics.settings.differentiated and dynamics.roughness.levels is not None:
-        is_done &= (to_come <= _POLISHED) | (rate > 2 * _SLOW)
-
+        correction = layers.without_seeds(correction, is_absent)
+    size, norm = jnp.max(abs(correction) / allowed(x + correction)), jnp.max(abs(residual))
+    is_finite, largest = jnp.all(jnp.isfinite(residual)), jnp.max(abs(stages.start))
+    is_wild = (jnp.max(abs(x)) > _WILD * largest) & (largest > 0)
+    # Where f is not finite, go back and try half the last correction.
     overshot = (old.iterations > 0) & ~(is_finite & jnp.isfinite(size))
     overshot &= ~_gmres_failed(new.contraction, size, is_finite)
-    is_slow = (rate > _SLOW * (1 + solver.keeps_factors)) | overshot
-    is_slow |= ~new.is_fresh & (new.contraction.rate > 1.5 * _SLOW)
-    refactors = is_slow & (solver.is_whole | ~new.is_fresh)
-    diverges = (rate > _DIVERGING) & (new.uses_gmres | (solver.is_whole & new.is_fresh))
-    largest = jnp.max(abs(stages.start))
-    is_wild = (jnp.max(abs(x)) > _WILD * largest) & (largest > 0)
+    converged, is_done = _has_converged(stages, old, x, size, jnp.where(is_finite, norm, jnp.nan))
+    new, diverges = _next_strategy(stages.dynamics.solver, new, size / old.size, overshot)
     return new._replace(
         base=jnp.where(overshot, old.base, x),
-        step=jnp.where(overshot, old.step / 2, step),
+        correction=jnp.where(overshot, old.correction / 2, correction),
         size=jnp.where(overshot, old.size, size),
-        refactors=refactors,
-        uses_gmres=new.uses_gmres | (is_slow & ~refactors),
-        iterations=jnp.where(diverges & ~persists, _MOST_ITERATIONS, old.iterations + 1),
+        iterations=old.iterations + 1,
         converged=converged,
-        is_done=is_done,
+        is_done=is_done | (diverges & ~persists),
         is_finite=old.is_finite & (is_finite | is_wild),
         first_residual=jnp.where(old.iterations == 0, norm, old.first_residual),
     )
+
+
+def _has_converged(
+    stages: Stages, old: _Iteration, x: Array, size: Array, norm: Array
+) -> tuple[Array, Array]:
+    """Whether it has, and whether it may stop. `norm` is that of the residual at `x`.
+
+    The corrections to come sum to theta / (1 - theta) times the last, for the ratio theta of the
+    last two. One that is itself within the small share allowed passes at any theta, as it may be
+    rounding noise.
+    """
+    theta, dynamics = size / old.size, stages.dynamics
+    to_come = size * jnp.where(old.iterations > 0, jnp.clip(2 * theta, _FASTEST, 1), 1)
+    # A Jacobian from far up an exponential makes every correction tiny, at a root or not.
+    is_large = _WILD * norm > jnp.max(abs(stages.start) + abs(x))
+    is_lost = jnp.isnan(norm) | (is_large & (norm > _ASTRAY * old.first_residual))
+    converged = (to_come <= 1) & ~is_lost
+    if not dynamics.settings.differentiated or dynamics.roughness.layer_indicators is None:
+        return converged, converged
+    return converged, converged & ((to_come <= _POLISHED) | (theta > 2 * _SLOW))
+
+
+def _next_strategy(
+    solver: LinearSolver, state: _Iteration, theta: Array, overshot: Array
+) -> tuple[_Iteration, Array]:
+    """A slow iteration gets a new Jacobian, and then GMRES. Also whether it diverges with both."""
+    is_slow = (theta > _SLOW * (1 + solver.keeps_factors)) | overshot
+    is_slow |= ~state.is_fresh & (state.contraction.rate > 1.5 * _SLOW)
+    refactors = is_slow & (solver.is_whole | ~state.is_fresh)
+    diverges = (theta > _DIVERGING) & (state.uses_gmres | (solver.is_whole & state.is_fresh))
+    uses_gmres = state.uses_gmres | (is_slow & ~refactors)
+    return state._replace(refactors=refactors, uses_gmres=uses_gmres), diverges
 
 
 def _correction(
@@ -230,10 +260,8 @@ def _by_gmres(matvec: Map, inverse: IterationMatrix, plain: Array) -> Array:
 
 def _own_root(stages: Stages, tolerance: StepTolerance, allowed: Map, hints: Hints) -> Root:
     """The iteration, where a root counts only if it is the solution's own."""
-    t, leaps = (
-        stages.times(stages.dynamics.tableau.nodes[stages.central]),
-        hints.leaps & hints.is_wanted,
-    )
+    t = stages.times(stages.dynamics.tableau.nodes[stages.central])
+    leaps = hints.leaps & hints.is_wanted
 
     bias = jnp.asarray(_BIASES)[hints.number % 2] if stages.dynamics.settings.check else 1.0
 
@@ -254,8 +282,8 @@ def _own_root(stages: Stages, tolerance: StepTolerance, allowed: Map, hints: Hin
 
 def _layer(stages: Stages, t: Array) -> layers.Layer:
     """The equation of a step that holds a whole layer, with f read at `t`."""
-    levels, memory = stages.dynamics.roughness.levels, stages.memory
-    assert levels is not None
+    indicators, memory = stages.dynamics.roughness.layer_indicators, stages.memory
+    assert indicators is not None
     context, (u, *lagged) = stages.middle(jnp.zeros_like(stages.history_term))
     past, order, scale = stages.at_centre(
         (stages.history_term / memory.scale, memory.order, memory.scale)
@@ -263,7 +291,7 @@ def _layer(stages: Stages, t: Array) -> layers.Layer:
     return layers.Layer(
         stages.dynamics.solver,
         lambda u: stages.f.given(context, u, *lagged) - past,
-        None if levels.is_polynomial else lambda u: levels(t, u, *lagged),
+        None if indicators.is_polynomial else lambda u: indicators(t, u, *lagged),
         u,
         order,
         scale,
@@ -288,50 +316,64 @@ def overflowing(like: Array) -> Any:
 
 def _strays(stages: Stages, root: Root, known: Array, t: Array, is_rough: Array) -> Array:
     """Whether a root may be the wrong one. `known` is a change that is known to be right."""
-    levels = stages.dynamics.roughness.levels
-    assert levels is not None
+    indicators = stages.dynamics.roughness.layer_indicators
+    assert indicators is not None
     context, (_, *lagged) = stages.middle(root.increments)
     us = stages.start + jnp.vstack([known, root.increments])
 
-    def rate(u: Array) -> Array:
-        return stages.rate(context, u, *lagged)
+    def rhs(u: Array) -> Array:
+        return stages.rhs(context, u, *lagged)
 
     is_doubtful = when(
-        is_rough, lambda: _is_doubtful(stages, root.inverse, rate, us), jnp.array(False)
+        is_rough, lambda: _is_doubtful(stages, root.inverse, rhs, us), jnp.array(False)
     )
-    if levels.is_polynomial:
+    if indicators.is_polynomial:
         return is_doubtful
-    rows = jax.vmap(lambda u: levels(t, u, *lagged))(us)
-    return is_doubtful | (layers.find_leap(lambda _, u: rate(u), rows, us) < len(us))
+    rows = jax.vmap(lambda u: indicators(t, u, *lagged))(us)
+    return is_doubtful | (layers.find_leap(lambda _, u: rhs(u), rows, us) < len(us))
 
 
-def _is_doubtful(stages: Stages, inverse: IterationMatrix, rate: Map, us: Array) -> Array:
-    """Whether the Jacobian changes much on the way, or a mode grows so fast that the step has
-    turned it round. An infinite slope, as of a root at zero, tells nothing."""
+def _is_doubtful(stages: Stages, inverse: IterationMatrix, rhs: Map, us: Array) -> Array:
+    """Three tests of the way from us[0] to us[-1]. An infinite slope, as of a root at zero, fails
+    none of them, since it tells nothing."""
     scale, present = stages.pencil[1], stages.is_present(us - stages.start)
+    start, end, change = us[0], us[-1], us[-1] - us[0]
 
     def slope(u: Array, x: Array) -> Array:
-        return scale * jax.jvp(rate, (u,), (x * present,))[1]
+        return scale * jax.jvp(rhs, (u,), (x * present,))[1]
 
-    def drift(u: Array) -> Array:
-        def response(x: Array) -> Array:
-            return inverse.response(slope(u, x) - slope(us[-1], x))
+    def has_drifted() -> Array:
+        """Whether the Jacobian changes much, on the straight way or that which u sets out on."""
 
-        return layers.spectral_radius(response, irregular(u.shape) + 0 * u)[0]
+        def drift(u: Array) -> Array:
+            def response(x: Array) -> Array:
+                return inverse.response(slope(u, x) - slope(end, x))
 
-    sizes = abs(us[-1]) + 1e-3 * jnp.max(abs(us[-1]))
-    weighed = times(stages.dynamics.mass, sizes)
-    is_turned = (slope(us[-1], sizes) > weighed) & (weighed > 0) & (inverse.response(weighed) < 0)
-    is_turned &= jnp.all(us[0] == stages.start)  # a layer that was followed has passed no pole
-    # The solution need not take the straight way, so look also along the one that it sets out on.
-    change, heading = us[-1] - us[0], scale * rate(us[0]) - stages.at_centre(stages.history_term)
-    ways = jnp.stack([0 * change, change, heading * (jnp.max(abs(change)) / jnp.max(abs(heading)))])
-    has_drifted = jnp.any(lax.map(drift, us[0] + _ON_THE_WAY * ways) > _MOST_DRIFT)
-    if not stages.dynamics.roughness.unanalysed.state:
-        # A change that only feeds forward has no eigenvalue, but it shows in the secant.
-        missed = inverse.response(scale * (rate(us[0]) - rate(us[-1])) + slope(us[-1], change))
-        has_drifted |= jnp.max(abs(missed)) > _MOST_DRIFT * jnp.max(abs(us))
-    return has_drifted | jnp.any(is_turned) | ~jnp.all(jnp.isfinite(rate(us[-1])))
+            return layers.spectral_radius(response, irregular(u.shape) + 0 * u)[0]
+
+        heading = scale * rhs(start) - stages.at_centre(stages.history_term)
+        heading *= jnp.max(abs(change)) / jnp.max(abs(heading))
+        points = start + _ON_THE_WAY * jnp.stack([0 * change, change, heading])
+        return jnp.any(lax.map(drift, points) > _MOST_DRIFT)
+
+    def is_bent() -> Array | bool:
+        """A change that only feeds forward has no eigenvalue, but it shows in the secant."""
+        if (
+            stages.dynamics.roughness.unanalysed.state
+        ):  # so does a jump of f, however short the step
+            return False
+        missed = inverse.response(scale * (rhs(start) - rhs(end)) + slope(end, change))
+        return jnp.max(abs(missed)) > _MOST_DRIFT * jnp.max(abs(us))
+
+    def is_turned() -> Array:
+        """Whether a mode grows so fast that the step has turned it round. A layer that was followed
+        has passed no such pole."""
+        sizes = abs(end) + 1e-3 * jnp.max(abs(end))
+        weighed = times(stages.dynamics.mass, sizes)
+        turned = (slope(end, sizes) > weighed) & (weighed > 0) & (inverse.response(weighed) < 0)
+        return jnp.any(turned) & jnp.all(start == stages.start)
+
+    return has_drifted() | is_bent() | is_turned() | ~jnp.all(jnp.isfinite(rhs(end)))
 
 
 @standard_arithmetic()

@@ -50,7 +50,7 @@ class StepEnd(NamedTuple):
     for_delays: Polynomial
 
 
-class NoSaltation(eqx.Module):
+class Saltation(eqx.Module):
     """The interface, as it acts while all breakpoints stay where they are."""
 
     def init(self, dynamics: Dynamics) -> Any:
@@ -86,7 +86,7 @@ class NoSaltation(eqx.Module):
         return path.u
 
 
-class Saltation(NoSaltation):
+class MovingBreakpoints(Saltation):
     def init(self, dynamics: Dynamics) -> LeftLimit:
         zeros, interval = jnp.zeros_like(dynamics.u0), dynamics.interval
         before = interval.t0 - interval.margin(interval.t0) * (interval.t0 > interval.origin)
@@ -97,7 +97,7 @@ class Saltation(NoSaltation):
         return 2 * size  # u, and its integral
 
     def with_impulses(self, stages: Stages, path: Any, unit: Array) -> Stages:
-        dynamics, left, lagged = stages.dynamics, path.left, stages.lagged
+        dynamics, left, lagged = stages.dynamics, path.left_limit, stages.lagged
         knots, h = stages.times(dynamics.tableau.knots), stages.span.h
         impulse = jnp.zeros_like(path.u)
         if dynamics.roughness.time_switches.size:
@@ -150,15 +150,15 @@ class Saltation(NoSaltation):
         (u, left), (fixed, past, now) = state, lax.stop_gradient((dynamics, past, t))
         now += jnp.maximum(fixed.interval.shortest, 4 * roundoff() * abs(now))
 
-        def rate(u: Array) -> Array:
-            value = fixed.rate(now, *fixed.delays.at(past, now, lax.stop_gradient(u)))
+        def rhs(u: Array) -> Array:
+            value = fixed.rhs(now, *fixed.delays.at(past, now, lax.stop_gradient(u)))
             return jnp.where(jnp.isfinite(value), value, 0)
 
         # At order 1 an impulse is a jump of u. Below it, it is left to the next step.
-        has_slope, before = fixed.has_slope(now[None])[0], rate(u)
+        has_slope, before = fixed.has_slope(now[None])[0], rhs(u)
         drift = shift * jnp.where(has_slope, before, left.slope)
         new = reset(t + shift, u + drift) - drift
-        impulse = shift * (before - rate(new))
+        impulse = shift * (before - rhs(new))
         return new + jnp.where(has_slope, impulse, 0), left._replace(
             impulse=left.impulse + jnp.where(has_slope, 0, impulse),
             integral=left.integral + shift * lax.stop_gradient(u - new),
@@ -195,16 +195,16 @@ def _lose_derivative(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tupl
 
 def _of_time_switches(dynamics: Dynamics, path: Any, t: Array, unit: Array) -> Array:
     """The impulse from the switches on t that have flipped between the left limit and `t`."""
-    arguments = dynamics.switch_arguments(t, *dynamics.delays.at(path.past, t, path.u))
+    arguments = dynamics.switch_arguments(t, *dynamics.delays.at(path.delayed, t, path.u))
     fixed, point = lax.stop_gradient((dynamics, arguments))
     switches = fixed.roughness.time_switches
-    before, after = (switches.outcomes(time, *point) for time in (path.left.time, t))
+    before, after = (switches.outcomes(time, *point) for time in (path.left_limit.time, t))
     switching = dynamics.roughness.time_switches.switching(before, t, *point)
     t, memory = lax.stop_gradient((t, (path.auxiliary, unit)))
     speeds = jax.jvp(lambda t: switches.switching(before, t, *point), (t,), (t * 0 + 1,))[1]
-    noise = abs(speeds) * (roundoff() ** 0.7 * (abs(t) + fixed.interval.span))
-    rate = Partial(_with_time_switches, fixed, memory, (t, *point))
-    return _of_flips(rate, before, after, switching, speeds, noise)
+    noise = abs(speeds) * (roundoff() ** 0.7 * (abs(t) + fixed.interval.length))
+    rhs = Partial(_with_time_switches, fixed, memory, (t, *point))
+    return _of_flips(rhs, before, after, switching, speeds, noise)
 
 
 def _with_time_switches(dynamics: Dynamics, memory: Any, point: Any, forced: Array) -> Array:
@@ -216,10 +216,10 @@ def _with_time_switches(dynamics: Dynamics, memory: Any, point: Any, forced: Arr
 def _of_state_switches(dynamics: Dynamics, path: Any, t: Array, after: Array) -> Array:
     """The impulse from the switches on the state whose outcomes have become `after`."""
     approach = _approach(dynamics, path, t)
-    fixed, past, t, u = lax.stop_gradient((dynamics, path.past, t, path.u))
+    fixed, past, t, u = lax.stop_gradient((dynamics, path.delayed, t, path.u))
     point = (t, *fixed.delays.at(past, t, u))
-    rate = Partial(_with_state_switches, fixed.roughness.state_switches, point)
-    return _of_flips(rate, path.left.outcomes, after, *approach)
+    rhs = Partial(_with_state_switches, fixed.roughness.state_switches, point)
+    return _of_flips(rhs, path.left_limit.outcomes, after, *approach)
 
 
 def _with_state_switches(switches: Any, point: Any, forced: Array) -> Array:
@@ -230,19 +230,21 @@ def _approach(dynamics: Dynamics, path: Any, t: Array) -> tuple[Array, Array, Ar
     """The last step's switching functions, their speeds, and how far rounding moves them."""
 
     def switching(dynamics: Dynamics, past: Any, t: Array, u: Array) -> Array:
-        locked = Locked(dynamics.roughness.state_switches, path.left.outcomes)
+        locked = Locked(dynamics.roughness.state_switches, path.left_limit.outcomes)
         return locked.switching(t, *dynamics.delays.at(past, t, u))
 
-    now = switching(dynamics, path.past, t, path.u)
-    fixed, past, t, u, slope = lax.stop_gradient((dynamics, path.past, t, path.u, path.left.slope))
+    now = switching(dynamics, path.delayed, t, path.u)
+    fixed, past, t, u, slope = lax.stop_gradient(
+        (dynamics, path.delayed, t, path.u, path.left_limit.slope)
+    )
     speeds = jax.jvp(lambda t, u: switching(fixed, past, t, u), (t, u), (t * 0 + 1, slope))[1]
-    locked = Locked(fixed.roughness.state_switches, path.left.outcomes)
+    locked = Locked(fixed.roughness.state_switches, path.left_limit.outcomes)
     noise = 64 * locked.noise(fixed.state_map, t, *fixed.delays.at(past, t, u))
     return now, speeds, noise + 16 * abs(speeds) * fixed.interval.margin(t)
 
 
 def _of_flips(
-    rate: Partial, before: Array, after: Array, switching: Array, speeds: Array, noise: Array
+    rhs: Partial, before: Array, after: Array, switching: Array, speeds: Array, noise: Array
 ) -> Array:
     """A switch that flips far from its threshold only follows another, or a jump of the state."""
     crosses = (before != after) & ~(abs(lax.stop_gradient(switching)) > noise)
@@ -250,7 +252,7 @@ def _of_flips(
     speeds = jnp.where(jnp.isnan(switching), 1, speeds)
     shifts = -jnp.where(crosses, switching, 0) / jnp.where(crosses, speeds, 1)
     shifts *= jnp.where(crosses & jnp.isnan(switching), jnp.nan, 1)  # unknown, so no derivative
-    return _impulse(rate, *(jnp.where(crosses, x, jnp.nan) for x in (before, after)), shifts)
+    return _impulse(rhs, *(jnp.where(crosses, x, jnp.nan) for x in (before, after)), shifts)
 
 
 def _of_delays(
@@ -262,8 +264,8 @@ def _of_delays(
     one delay after each breakpoint. That term gives it the right integral over the step. `knots`
     are the times of the start and of the stages.
     """
-    interval, u, past = dynamics.interval, path.u, path.past
-    lags = jnp.append(path.left.time, knots)[:, None] - delays.lags
+    interval, u, past = dynamics.interval, path.u, path.delayed
+    lags = jnp.append(path.left_limit.time, knots)[:, None] - delays.lags
     values, ends = delays.look_back(past, lags)[0], lags[np.array([0, 1, -1])]
     integrals = past.steps.at(ends.ravel())[0][:, len(u) :].reshape(3, -1, len(u))
     since = (ends - interval.origin)[..., None]
@@ -274,9 +276,9 @@ def _of_delays(
     at_jump = jnp.where(jumps, integrals[1] - integrals[0], 0)
     quadrature = h * jnp.tensordot(dynamics.tableau.matrix[-1], values[2:], 1)
     defect = change_of(integrals[2] - integrals[0] - at_jump - quadrature) / lax.stop_gradient(h)
-    rate = Partial(_with_lagged, *lax.stop_gradient((dynamics.f, knots[0], u)))
+    rhs = Partial(_with_lagged, *lax.stop_gradient((dynamics.f, knots[0], u)))
     shifts = -at_jump / jnp.where(jumps, after - before, 1)
-    impulse = _impulse(rate, jnp.where(jumps, before, after).ravel(), after.ravel(), shifts.ravel())
+    impulse = _impulse(rhs, jnp.where(jumps, before, after).ravel(), after.ravel(), shifts.ravel())
     return impulse, jnp.where(is_solved & (delays.lags[:, None] > h), defect, 0)
 
 
@@ -285,10 +287,10 @@ def _with_lagged(f: Any, t: Array, u: Array, lagged: Array) -> Array:
 
 
 @jax.custom_jvp
-def _impulse(rate: Partial, before: Array, after: Array, shifts: Array) -> Array:
-    """The fall of `rate` as each entry goes from `before` to `after`, times the change in its time
+def _impulse(rhs: Partial, before: Array, after: Array, shifts: Array) -> Array:
+    """The fall of `rhs` as each entry goes from `before` to `after`, times the change in its time
     shift. The result is zero but for its derivative."""
-    like = jax.eval_shape(rate, before)
+    like = jax.eval_shape(rhs, before)
     return jnp.zeros(like.shape, like.dtype)
 
 
@@ -307,7 +309,7 @@ def _impulse_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
 
 
 def _over_flips(known: Any, visit: Callable[..., Array], start: Array | None) -> Array:
-    rate, before, after = known
+    rhs, before, after = known
 
     def pending(mixture: Array) -> Array:
         return (mixture != after) & ~jnp.isnan(after) & ~jnp.isnan(mixture)
@@ -316,10 +318,10 @@ def _over_flips(known: Any, visit: Callable[..., Array], start: Array | None) ->
         mixture, old, total = loop
         j = jnp.argmax(pending(mixture))
         mixture = mixture.at[j].set(after[j])
-        new = rate(mixture)
+        new = rhs(mixture)
         # A branch that is not defined past its end is taken to join the next one.
         return mixture, new, visit(total, j, jnp.where(jnp.isfinite(old - new), old - new, 0))
 
-    first = rate(before)
+    first = rhs(before)
     loop = (before, first, jnp.zeros_like(first) if start is None else start)
     return lax.while_loop(lambda loop: jnp.any(pending(loop[0])), flip, loop)[2]

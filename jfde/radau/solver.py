@@ -47,11 +47,9 @@ from jfde.tracing.transforms import is_traced, when
 _DEFAULT_OUTPUTS = 1024
 _MOST_STEPS = 2**30  # that an int32 can count, with room to spare
 _KEPT_STEPS, _KEPT_BYTES = 1024, 2**24  # for `evaluate`, which solves again beyond them
-_DELAY_STEPS, _DELAY_STEPS_PER_BREAKPOINT, _DELAY_BYTES = (
-    4096,
-    64,
-    2**28,
-)  # at the default max_bytes
+_DELAY_STEPS = 4096  # at the default max_bytes
+_DELAY_STEPS_PER_BREAKPOINT = 64  # at the default max_bytes
+_DELAY_BYTES = 2**28  # at the default max_bytes
 _STEPS_PER_EVENT = 256  # of max_steps; that sets the room for the times of state events
 # Copies that a solve holds at its peak, roughly.
 _AUXILIARY_COPIES, _STAGE_COPIES, _OUTPUT_COPIES, _CHECKPOINT_COPIES = 3, 30, 8, 8
@@ -274,10 +272,8 @@ class _Steps(Trajectory):
         flat = xp.resize(
             xp.where(inside, ts, self.t1), 8 ** math.ceil(math.log(max(ts.size, 2), 8))
         )
-        times, options = (
-            Times(self.t0, self.t1, flat),
-            dataclasses.replace(self.plan.options, steps=None),
-        )
+        times = Times(self.t0, self.t1, flat)
+        options = dataclasses.replace(self.plan.options, steps=None)
         ys = _plan(self.plan.settings.check, self.problem, times, options)(self.problem, times).ys
 
         def shaped(rows: Array) -> Array:

@@ -66,7 +66,7 @@ class Stages(eqx.Module):
         memory = dynamics.memory.over_step(span.h, nodes, unit)
         table = resolvent_table(span.h / unit, dynamics.settings.scheme)
         history_term = times(dynamics.mass, memory.history_term(table, path.auxiliary))
-        lagged = dynamics.delays.over_stages(path.past, nodes, span.h, u, dynamics.tableau)
+        lagged = dynamics.delays.over_stages(path.delayed, nodes, span.h, u, dynamics.tableau)
         lam_start = None if dynamics.solver.is_dense else dynamics.solver.lam(u)
         contexts = jax.vmap(f.context)(nodes)
         return cls(dynamics, span, f, u, memory, table, history_term, contexts, lagged, lam_start)
@@ -74,7 +74,7 @@ class Stages(eqx.Module):
     def residual(self, increments: Array) -> Array:
         arguments = self.arguments(increments)
         if self.lam_start is None:
-            rates = self.rates(*arguments)
+            rates = self.rhs_at_stages(*arguments)
         else:
             fs = jax.vmap(self.f.given)(self.contexts, *arguments)
             rates = self.lam_start + self.dynamics.solver.lam(increments) + fs
@@ -89,12 +89,12 @@ class Stages(eqx.Module):
             own = summed(local * increments, 1)
         return times(self.dynamics.mass, own) - self.memory.scale * rates
 
-    def rate(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
+    def rhs(self, context: tuple[Array, ...], u: Array, *lagged: Array) -> Array:
         """lam u + f."""
         return self.dynamics.solver.lam(u) + self.f.given(context, u, *lagged)
 
-    def rates(self, *arguments: Array) -> Array:
-        return jax.vmap(self.rate)(self.contexts, *arguments)
+    def rhs_at_stages(self, *arguments: Array) -> Array:
+        return jax.vmap(self.rhs)(self.contexts, *arguments)
 
     def times(self, fractions: Any) -> Array:
         return self.span.times(self.dynamics.interval, fractions)

@@ -1,7 +1,8 @@
 """The integrator with its parts, and the state that its loop carries from step to step.
 
-Each feature is a part of `Integrator` with an `init` for its own field of the state. A solve that
-lacks the feature gets a part that does nothing, so the step needs no flag for it.
+Each feature is a part with an `init` for its own field of the state. Delays are a part of
+`Dynamics`, since f reads them, and the others are parts of `Integrator`. A solve that lacks the
+feature gets the plain kind of that part, so the step needs no flag for it.
 """
 
 from typing import Any, NamedTuple
@@ -17,11 +18,11 @@ from jfde.radau.discretisation import Settings
 from jfde.radau.dynamics import Dynamics, Inputs, Saved, SavedControl, SavedSolution
 from jfde.radau.errors import LocalError, Magnitudes
 from jfde.radau.events import Cut, Events, EventState
-from jfde.radau.growth import EigenvalueGuard, GrowthFound, guard_for
+from jfde.radau.growth import GrowthFound, GrowthGuard, guard_for
 from jfde.radau.newton import Root
-from jfde.radau.saltation import NoSaltation, Saltation
+from jfde.radau.saltation import MovingBreakpoints, Saltation
 from jfde.radau.stages import Stages
-from jfde.radau.tangents import ControlledTangents, NoTangents, TangentError
+from jfde.radau.tangents import ControlledTangents, TangentError, Tangents
 
 RUNNING = -1  # beside the codes of `Status`
 
@@ -32,9 +33,9 @@ class Integrator(eqx.Module):
     dynamics: Dynamics
     breakpoints: Breakpoints
     events: Events
-    guard: EigenvalueGuard
-    tangents: NoTangents
-    saltation: NoSaltation
+    guard: GrowthGuard
+    tangents: Tangents
+    saltation: Saltation
     max_steps: Array
     saved: Saved | None  # to go on from
 
@@ -44,12 +45,10 @@ class Integrator(eqx.Module):
         conditions = tuple(condition for condition, _ in schedule.state_events)
         resets = tuple(reset for _, reset in schedule.state_events)
         timed = tuple(reset for _, reset in schedule.time_events)
-        self.events, self.guard = (
-            Events(dynamics.state_map, timed, conditions, resets),
-            guard_for(dynamics),
-        )
-        self.tangents = ControlledTangents() if settings.differentiated else NoTangents()
-        self.saltation = Saltation() if settings.breakpoints_move else NoSaltation()
+        self.events = Events(dynamics.state_map, timed, conditions, resets)
+        self.guard = guard_for(dynamics)
+        self.tangents = ControlledTangents() if settings.differentiated else Tangents()
+        self.saltation = MovingBreakpoints() if settings.breakpoints_move else Saltation()
         self.max_steps, self.saved = inputs.max_steps, inputs.saved
 
     @property
@@ -58,9 +57,9 @@ class Integrator(eqx.Module):
         dynamics, times = self.dynamics, self.breakpoints.times
         interval, tolerance, lags = dynamics.interval, dynamics.tolerance, dynamics.delays.lags
         valid = dynamics.is_valid & jnp.all(
-            jnp.isfinite(jnp.hstack([interval.span, times, *tolerance]))
+            jnp.isfinite(jnp.hstack([interval.length, times, *tolerance]))
         )
-        valid &= (interval.span > 0) & (jnp.minimum(*tolerance) >= 0) & (sum(tolerance) > 0)
+        valid &= (interval.length > 0) & (jnp.minimum(*tolerance) >= 0) & (sum(tolerance) > 0)
         if self.saved is None:
             valid &= ~jnp.any((times < interval.t0) & (self.breakpoints.events != NO_EVENT))
         return valid if lags is None else valid & jnp.all(lags > 0)
@@ -70,11 +69,9 @@ class Integrator(eqx.Module):
         dynamics, times = self.dynamics, self.breakpoints.times
         if dynamics.roughness.state_switches.size or self.events.conditions:
             return eqx.filter(self, eqx.is_inexact_array)
-        switches, t0, lags = (
-            dynamics.roughness.time_switches,
-            dynamics.interval.t0,
-            dynamics.delays.lags,
-        )
+        switches = dynamics.roughness.time_switches
+        t0 = dynamics.interval.t0
+        lags = dynamics.delays.lags
         point = lax.stop_gradient(dynamics.switch_arguments(t0))
         switching = switches.switching(jnp.full(switches.size, jnp.nan), t0, *point)
         return (
@@ -95,8 +92,8 @@ class Path(NamedTuple):
     t_restart: Array  # t0, or the latest breakpoint or event
     u: Array
     auxiliary: Array  # the memory, as (d, exponentials)
-    past: Any  # owned by the delays
-    left: Any  # owned by the saltation
+    delayed: Any  # the earlier steps that delays read, or None
+    left_limit: Any  # for the saltation term of a derivative, or None
 
 
 class Controller(NamedTuple):
@@ -158,9 +155,14 @@ class Attempt(NamedTuple):
 
     @property
     def error(self) -> Array:
-        """The largest, in units of what is allowed. It is NaN on the verge of overflow."""
+        """The largest, in units of what is allowed. NaN counts as infinite."""
         error = jnp.maximum(jnp.maximum(self.values.error, self.tangents.error), self.growth.error)
         return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    @property
+    def is_resolved(self) -> Array:
+        """Whether it has its root, and is short enough for every growing mode."""
+        return self.root.converged & (self.stages.span.h <= self.growth.longest)
 
     @property
     def is_in_range(self) -> Array:
@@ -168,7 +170,7 @@ class Attempt(NamedTuple):
         return dynamics.memory.is_valid(self.stages.memory, dynamics.mass)
 
     @property
-    def knows_past(self) -> Array:
+    def has_delayed_values(self) -> Array:
         return jnp.all(jnp.array([each.is_found for each in self.stages.lagged], bool))
 
 
@@ -179,7 +181,7 @@ class StepOutcome(NamedTuple):
     advances: Array  # accepted, and not empty
     forced: Array  # accepted as the shortest possible, across a discontinuity that was not known
     switches: Array  # ends where f takes another branch on the state
-    leaps: Array  # rejected as the shortest possible, so that the next step must leap the layer
+    must_leap: Array  # rejected as the shortest possible, so the next step must leap the layer
     lands: Array  # on a breakpoint
     restarts: Array  # for any of the last four reasons, or after a state event
     cut: Cut
@@ -188,10 +190,10 @@ class StepOutcome(NamedTuple):
 
 
 def with_saved(path: Path, saved: SavedSolution) -> Path:
-    past = path.past and path.past._replace(
-        steps=path.past.steps._replace(values=saved.step_values)
-    )
-    return path._replace(u=saved.u, auxiliary=saved.auxiliary, past=past)
+    past = path.delayed
+    if past is not None:
+        past = past._replace(steps=past.steps._replace(values=saved.step_values))
+    return path._replace(u=saved.u, auxiliary=saved.auxiliary, delayed=past)
 
 
 def resumed(integrator: Integrator, state: LoopState, number: Array) -> LoopState:
@@ -200,9 +202,11 @@ def resumed(integrator: Integrator, state: LoopState, number: Array) -> LoopStat
     assert integrator.saved is not None
     solution, control = jax.tree.map(lambda rows: rows[number], integrator.saved[-2:])
     path, own = with_saved(state.path, solution), state.controller
-    if path.past is not None:
-        steps = path.past.steps._replace(times=control.step_times, added=control.steps_added)
-        path = path._replace(past=path.past._replace(steps=steps, breakpoints=control.breakpoints))
+    if path.delayed is not None:
+        steps = path.delayed.steps._replace(times=control.step_times, added=control.steps_added)
+        path = path._replace(
+            delayed=path.delayed._replace(steps=steps, breakpoints=control.breakpoints)
+        )
     h = jnp.where((control.first_h > 0) & (own.fading == 1), control.first_h, own.h)
     events = integrator.events.resumed(state.events.latest, solution.u, control.enabled)
     controller = own._replace(h=h, first_h=h)
@@ -213,7 +217,7 @@ def resumed(integrator: Integrator, state: LoopState, number: Array) -> LoopStat
 
 def to_save(integrator: Integrator, state: LoopState) -> tuple[SavedSolution, SavedControl]:
     """What the next piece needs of an integration."""
-    (times, values, added), breakpoints = state.path.past or ((None, None, None), None)
+    (times, values, added), breakpoints = state.path.delayed or ((None, None, None), None)
     enabled, first_h = integrator.events.saved(state.events), state.controller.first_h
     control = SavedControl(first_h, state.magnitudes, enabled, times, added, breakpoints)
     u = integrator.saltation.at_checkpoint(integrator.dynamics, state.path)

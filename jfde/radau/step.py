@@ -1,5 +1,12 @@
 """One step of Radau IIA: solve the stages, estimate the error, accept or reject, and choose again.
 
+With the Radau matrix A and nodes c, a step of length h from (t, u) solves for the increments dY in
+
+    M (A^-alpha dY + history term) = h^alpha (lam Y + f(t + c h, Y)),    Y = u + dY
+
+and ends at the last stage. At alpha = 1 the history term is zero, and this is the method of Hairer
+and Wanner, Solving Ordinary Differential Equations II, section IV.8.
+
 A solve that has ended keeps its state, so that the members of a batch can go on stepping together.
 """
 
@@ -19,7 +26,7 @@ from jfde.radau.controller import (
     next_statistics,
     step_tolerance,
 )
-from jfde.radau.errors import LocalError, Magnitudes, Trial
+from jfde.radau.errors import Indicators, LocalError, Magnitudes, SolvedStep
 from jfde.radau.events import event_times, right_side
 from jfde.radau.memory import advance_auxiliary, unit_of_time
 from jfde.radau.newton import solve_stages
@@ -51,66 +58,92 @@ class StepOutput(NamedTuple):
 
 
 def step(integrator: Integrator, state: LoopState) -> tuple[LoopState, StepOutput]:
+    """One attempt. If it is rejected, only the controller and the counts change."""
     dynamics, path, tangents = integrator.dynamics, state.path, integrator.tangents
 
     # The equations for the stages, from here to t + h.
     span = next_span(integrator, state)
-    f = right_side(dynamics, span, path.past, path.u)
+    f = right_side(dynamics, span, path.delayed, path.u)
     stages = Stages.of(dynamics, span, f, path, state.unit)
     stages = integrator.saltation.with_impulses(stages, path, state.unit)
 
     # Newton's method solves them. Its iteration is never differentiated, only its result.
     fixed, tolerance = lax.stop_gradient(stages), step_tolerance(integrator, state, span)
     root = solve_stages(fixed, tolerance, newton_hints(state, span))
-    trial = Trial(fixed, root.increments, root.inverse, tolerance)
-    increments = tangents.increments(stages, trial, path.past)
+    solved = SolvedStep(fixed, root.increments, root.inverse, tolerance)
+    increments = tangents.increments(stages, solved, path.delayed)
 
     # The error in the values and in their tangents, and any growth that the step would hide.
-    signs = tangents.indicators(stages, increments, trial)
-    error = LocalError.of(trial, signs)
-    growth = integrator.guard.inspect(state.guard, trial, error.is_rough)
-    tried = Attempt(fixed, root, error, tangents.error(state.tangents, trial, signs), growth)
+    indicators = Indicators.of(*tangents.measured(stages, increments, solved))
+    value_error = LocalError.of(solved, indicators)
+    tangent_error = tangents.error(state.tangents, solved, indicators)
+    growth = integrator.guard.inspect(state.guard, solved, value_error.fails_unweighted)
+    attempt = Attempt(fixed, root, value_error, tangent_error, growth)
 
     # An accepted step moves the solution on, up to the first event inside it.
-    outcome = _accept_or_reject(integrator, state, tried, stages, increments)
+    accepted = state.is_running & _passes(attempt)
+    outcome = _outcome(integrator, state, attempt, accepted, stages, increments)
     new_path = _advanced(integrator, path, stages, increments, outcome)
 
-    # The controller chooses the next step, or the status says why there is none.
-    new = _controlled(integrator, state, tried, outcome, new_path)
+    # The controller chooses the next step, or says why there is none.
+    new = _controlled(integrator, state, attempt, outcome, new_path)
     is_settled = span.t_local >= _SETTLED * state.controller.lookahead
     times = event_times(outcome.cut, outcome.end)
-    return new, StepOutput(outcome.cut.polynomial, times, outcome.accepted, is_settled)
+    return new, StepOutput(outcome.cut.polynomial, times, accepted, is_settled)
 
 
-def _accept_or_reject(
-    integrator: Integrator, state: LoopState, tried: Attempt, stages: Stages, increments: Array
+def _passes(attempt: Attempt) -> Array:
+    """The error test. The shortest step passes it with any finite error, since it may cross a jump
+    that was not declared. An empty step only visits a breakpoint, and always passes."""
+    span = attempt.stages.span
+    is_finite = jnp.isfinite(attempt.values.error + attempt.tangents.error)
+    is_accurate = (attempt.error <= 1) | (span.is_shortest & is_finite)
+    is_sound = attempt.is_resolved & attempt.is_in_range & attempt.has_delayed_values
+    return span.is_empty | (is_sound & is_accurate)
+
+
+def _must_leap(state: LoopState, attempt: Attempt) -> Array:
+    """Whether even the shortest step cannot follow the solution, and no leap has been tried."""
+    if (
+        attempt.stages.dynamics.roughness.layer_indicators is None
+    ):  # a linear f has no layer to follow
+        return jnp.array(False)
+    is_outrun = attempt.stages.span.is_shortest & ~attempt.is_resolved
+    return state.is_running & is_outrun & ~state.controller.is_leaping
+
+
+def _outcome(
+    integrator: Integrator,
+    state: LoopState,
+    attempt: Attempt,
+    accepted: Array,
+    stages: Stages,
+    increments: Array,
 ) -> StepOutcome:
-    span, is_running = stages.span, state.is_running
-    is_resolved = tried.root.converged & (span.h <= tried.growth.longest)
-    is_sound = is_resolved & tried.is_in_range & tried.knows_past
-    # The shortest step passes with any finite error: it may cross a jump that was not declared.
-    is_finite = jnp.isfinite(tried.values.error + tried.tangents.error)
-    passes = (tried.error <= 1) | (span.is_shortest & is_finite)
-    accepted = is_running & (span.is_empty | (is_sound & passes))
-    advances = accepted & ~span.is_empty
-    forced = advances & span.is_shortest & ~span.is_first
-    leaps = is_running & ~accepted & span.is_shortest & ~is_resolved & ~state.controller.is_leaping
-    leaps &= integrator.dynamics.roughness.levels is not None  # a linear f has no layer to follow
-
+    """Where the step ends, and whether the integration restarts there."""
+    span = stages.span
     length = jnp.where(span.is_empty, 0, span.h)
     whole = Polynomial(span.t_restart, span.t_local, length, stages.start, increments)
-    cut = integrator.events.cut(state.events, stages, whole, state.path.past, state.unit)
+    cut = integrator.events.cut(state.events, stages, whole, state.path.delayed, state.unit)
     cut = dataclasses.replace(cut, triggered=cut.triggered & accepted)
-    switches, triggers = cut.switches & advances, jnp.any(cut.triggered)
+
+    advances, triggers = accepted & ~span.is_empty, jnp.any(cut.triggered)
+    switches = advances & cut.switches
+    forced = advances & span.is_shortest & ~span.is_first
+    must_leap = ~accepted & _must_leap(state, attempt)
     lands = accepted & span.lands & ~triggers & ~(switches & (cut.fraction < 1))
-    end = span.t_restart + (span.t_local + jnp.where(leaps, 0, cut.polynomial.length))
-    end, event = (
-        jnp.where(lands, span.ahead.time, end),
-        jnp.where(lands, span.ahead.event, NO_EVENT),
-    )
-    restarts = lands | forced | switches | leaps | triggers
+    end = span.t_restart + (span.t_local + jnp.where(must_leap, 0, cut.polynomial.length))
     return StepOutcome(
-        accepted, advances, forced, switches, leaps, lands, restarts, cut, end, event
+        accepted=accepted,
+        advances=advances,
+        forced=forced,
+        switches=switches,
+        must_leap=must_leap,
+        lands=lands,
+        restarts=lands | forced | switches | must_leap | triggers,
+        cut=cut,
+        end=jnp.where(lands, span.ahead.time, end),
+        event=jnp.where(lands, span.ahead.event, NO_EVENT),
     )
 
 
@@ -118,14 +151,14 @@ def _advanced(
     integrator: Integrator, old: Path, stages: Stages, increments: Array, outcome: StepOutcome
 ) -> Path:
     dynamics, cut, saltation = integrator.dynamics, outcome.cut, integrator.saltation
-    kept = cut.polynomial.increments
-    new = (old.u + kept[-1], advance_auxiliary(cut.table, old.auxiliary, kept))
+    changes = cut.polynomial.increments
+    new = (old.u + changes[-1], advance_auxiliary(cut.table, old.auxiliary, changes))
     u, auxiliary = select(outcome.advances, new, (old.u, old.auxiliary))
 
-    end = saltation.step_end(old.left, stages, increments, cut, outcome.end, outcome.advances)
+    end = saltation.step_end(old.left_limit, stages, increments, cut, outcome.end, outcome.advances)
     is_known = outcome.lands & (end.time > dynamics.interval.origin)
     smoothness = jnp.where(is_known, stages.span.ahead.smoothness, 0)
-    past = dynamics.delays.record_step(old.past, end.for_delays, outcome.advances)
+    past = dynamics.delays.record_step(old.delayed, end.for_delays, outcome.advances)
     past = dynamics.delays.record_breakpoint(past, end.time, smoothness, outcome.restarts)
 
     jump = functools.partial(saltation.jump, dynamics, past, end.time)
@@ -134,29 +167,29 @@ def _advanced(
 
 
 def _controlled(
-    integrator: Integrator, old: LoopState, tried: Attempt, outcome: StepOutcome, path: Path
+    integrator: Integrator, old: LoopState, attempt: Attempt, outcome: StepOutcome, path: Path
 ) -> LoopState:
     """The state with its new `path`. No other part of it has a derivative."""
-    us, length, kept = (old.path.u, path.u), outcome.cut.polynomial.length, outcome.accepted
+    us, length, accepted = (old.path.u, path.u), outcome.cut.polynomial.length, outcome.accepted
     tangents = integrator.tangents.after(
-        old.tangents, integrator.dynamics, us, length, tried.tangents, kept
+        old.tangents, integrator.dynamics, us, length, attempt.tangents, accepted
     )
     integrator, old, outcome, us, length = lax.stop_gradient((integrator, old, outcome, us, length))
     dynamics, cut = integrator.dynamics, outcome.cut
 
-    seen = old.magnitudes.after(dynamics.state_map, *us, length, tried.values.rounding)
-    events = integrator.events.after(old.events, cut, outcome.event, outcome.end, kept)
+    seen = old.magnitudes.after(dynamics.state_map, *us, length, attempt.values.rounding)
+    events = integrator.events.after(old.events, cut, outcome.event, outcome.end, accepted)
     guard = integrator.guard.after(
-        old.guard, dynamics, tried.growth, cut, outcome.advances, tried.error
+        old.guard, dynamics, attempt.growth, cut, outcome.advances, attempt.error
     )
-    stats = next_statistics(integrator, old, tried, outcome, events)
-    controller = next_controller(integrator, old, tried, outcome, stats)
+    stats = next_statistics(integrator, old, attempt, outcome, events)
+    controller = next_controller(integrator, old, attempt, outcome, stats)
     return old._replace(
         path=path,
         controller=select(old.is_running, controller, old.controller),
         stats=select(old.is_running, stats, old.stats),
-        magnitudes=select(kept, seen, old.magnitudes),
-        factored=old.factored and tried.root.inverse.factored,
+        magnitudes=select(accepted, seen, old.magnitudes),
+        factored=None if old.factored is None else attempt.root.inverse.factored,
         events=events,
         guard=integrator.guard.at_restart(guard, dynamics, outcome.end, outcome.restarts),
         tangents=tangents,
@@ -170,21 +203,19 @@ def initial_state(integrator: Integrator, accuracy: Accuracy) -> LoopState:
     pending = _first_pending(fixed)
     controller, code = first_controller(fixed, accuracy.factor, pending)
     alpha, solver = dynamics.memory.orders(interval.t0[None])[0], dynamics.solver
+    factored = solver.blank(dynamics.tableau.shifts(alpha), alpha) if solver.keeps_factors else None
+    terms = dynamics.settings.scheme.exponentials
     state = LoopState(
         path=_initial_path(integrator),
         controller=controller,
         stats=Statistics(code, none, none, pending, none, jnp.zeros(()), interval.t0),
         magnitudes=Magnitudes.start(dynamics.state_map, dynamics.u0),
-        factored=solver.blank(dynamics.tableau.shifts(alpha), alpha)
-        if solver.keeps_factors
-        else None,
+        factored=factored,
         events=fixed.events.init(interval.t0),
         guard=fixed.guard.init(dynamics),
         tangents=fixed.tangents.init(dynamics),
         accuracy=accuracy,
-        unit=unit_of_time(
-            interval.longest_lag, dynamics.settings.scheme.exponentials, accuracy.number
-        ),
+        unit=unit_of_time(interval.memory_length, terms, accuracy.number),
     )
     return strongly_typed(
         state if integrator.saved is None else resumed(integrator, state, accuracy.number)
@@ -192,11 +223,9 @@ def initial_state(integrator: Integrator, accuracy: Accuracy) -> LoopState:
 
 
 def _initial_path(integrator: Integrator) -> Path:
-    dynamics, settings, size = (
-        integrator.dynamics,
-        integrator.dynamics.settings,
-        len(integrator.dynamics.u0),
-    )
+    dynamics = integrator.dynamics
+    settings = integrator.dynamics.settings
+    size = len(integrator.dynamics.u0)
     columns = integrator.saltation.columns_for_delays(size)
     return Path(
         dynamics.interval.t0,
@@ -209,11 +238,9 @@ def _initial_path(integrator: Integrator) -> Path:
 
 def _first_pending(integrator: Integrator) -> Array:
     """The breakpoint at t0 takes an empty step, which only events, delays and slopes there need."""
-    dynamics, times, t0 = (
-        integrator.dynamics,
-        integrator.breakpoints.times,
-        integrator.dynamics.interval.t0,
-    )
+    dynamics = integrator.dynamics
+    times = integrator.breakpoints.times
+    t0 = integrator.dynamics.interval.t0
     visits = (
         len(integrator.events)
         or dynamics.delays.lags is not None

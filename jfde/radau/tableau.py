@@ -39,7 +39,7 @@ class Tableau:
         self.at_start = interpolation(self.nodes, np.zeros(1))[0]
         # The values at the nodes that integrate polynomials as a unit impulse at the start does.
         self.impulse = self.at_start / self.matrix[-1]
-        self.above, self.below = _resolvent(self.matrix, self.centre)
+        self.numerator, self.denominator = _resolvent(self.matrix, self.centre)
         self._series = _logarithm_series(self.matrix / self.centre)
 
     def inverse_power(self, alpha: Array) -> Array:
@@ -83,7 +83,7 @@ def _eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _resolvent(matrix: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
-    """(I + u matrix)^-1 as matrices over numbers, both by powers of u times the centre."""
+    """The coefficients of the numerator and denominator of (I + u matrix)^-1, in u * centre."""
     s, scaled, one = len(matrix), matrix / centre, np.eye(len(matrix))
     below = [math.comb(s, k) / math.perm(2 * s - 1, k) / centre**k for k in range(s + 1)]
     # Each half of the recurrence is run in the direction in which it does not cancel.

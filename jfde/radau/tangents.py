@@ -24,7 +24,7 @@ from jfde.radau.errors import (
     Indicators,
     Magnitudes,
     Rounding,
-    Trial,
+    SolvedStep,
     rounding_level,
     sizes_over_step,
 )
@@ -45,21 +45,24 @@ class TangentError(NamedTuple):
     rounding: Rounding | None = None
 
 
-class NoTangents(eqx.Module):
+class Tangents(eqx.Module):
     """The interface, as it acts in a solve for values alone."""
 
     def init(self, dynamics: Dynamics) -> Magnitudes | None:
         """This part of the loop's state."""
         return None
 
-    def increments(self, stages: Stages, trial: Trial, past: Any) -> Array:
+    def increments(self, stages: Stages, solved: SolvedStep, past: Any) -> Array:
         """Those of the trial, with their derivative."""
-        return trial.increments
+        return solved.increments
 
-    def indicators(self, stages: Stages, increments: Array, trial: Trial) -> Indicators:
-        return Indicators.of(trial.stages, trial.increments)
+    def measured(
+        self, stages: Stages, increments: Array, solved: SolvedStep
+    ) -> tuple[Stages, Array]:
+        """What the error indicators are made from: with its tangents, if those are controlled."""
+        return solved.stages, solved.increments
 
-    def error(self, own: Any, trial: Trial, signs: Indicators) -> TangentError:
+    def error(self, own: Any, solved: SolvedStep, indicators: Indicators) -> TangentError:
         return TangentError(jnp.zeros(()))
 
     def after(
@@ -75,11 +78,11 @@ class NoTangents(eqx.Module):
         return own
 
 
-class _ImplicitTangents(NoTangents):
-    def increments(self, stages: Stages, trial: Trial, past: Any) -> Array:
-        accuracy = trial.tolerance.rtol + 64 * roundoff()
-        increments = _implicit(stages, trial.increments, trial.inverse, accuracy)
-        return jnp.where(stages.span.is_empty, _tangent_line(trial.stages, past), increments)
+class _ImplicitTangents(Tangents):
+    def increments(self, stages: Stages, solved: SolvedStep, past: Any) -> Array:
+        accuracy = solved.tolerance.rtol + 64 * roundoff()
+        increments = _implicit(stages, solved.increments, solved.inverse, accuracy)
+        return jnp.where(stages.span.is_empty, _tangent_line(solved.stages, past), increments)
 
 
 class ControlledTangents(_ImplicitTangents):
@@ -88,22 +91,26 @@ class ControlledTangents(_ImplicitTangents):
     def init(self, dynamics: Dynamics) -> Magnitudes:
         return Magnitudes.start(dynamics.state_map, 0 * dynamics.u0)
 
-    def indicators(self, stages: Stages, increments: Array, trial: Trial) -> Indicators:
-        return Indicators.of(stages, increments)
+    def measured(
+        self, stages: Stages, increments: Array, solved: SolvedStep
+    ) -> tuple[Stages, Array]:
+        return stages, increments
 
-    def error(self, own: Magnitudes, trial: Trial, signs: Indicators) -> TangentError:
-        dynamics, tolerance, signs = trial.stages.dynamics, trial.tolerance, tangent_of(signs)
-        sizes = sizes_over_step(dynamics.state_map, signs.start, signs.increments)
-        elapsed, rounding = tolerance.elapsed + trial.stages.span.h, trial.rounding(signs)
+    def error(self, own: Magnitudes, solved: SolvedStep, indicators: Indicators) -> TangentError:
+        dynamics = solved.stages.dynamics
+        tolerance = solved.tolerance
+        indicators = tangent_of(indicators)
+        sizes = sizes_over_step(dynamics.state_map, indicators.start, indicators.increments)
+        elapsed, rounding = tolerance.elapsed + solved.stages.span.h, solved.rounding(indicators)
         assert rounding is not None
         tolerated, least = allowed_in_tangents(dynamics, sizes, own, tolerance.magnitudes, elapsed)
         allowed = _SHARE * tolerance.factor * tolerated + least + rounding.total
-        excess = worst(jnp.max(trial.estimate(signs) / allowed))
+        excess = worst(jnp.max(solved.estimate(indicators) / allowed))
         error = tolerance.weight * excess
         if dynamics.roughness.may_be_steep:
             # Steps shrink until they resolve it. If it is a true jump, the derivative is lost.
-            rejected = jnp.where(trial.stages.span.is_shortest, jnp.inf, _AT_JUMP)
-            error = jnp.maximum(error, jnp.where(_hides_jump(trial), rejected, 0))
+            rejected = jnp.where(solved.stages.span.is_shortest, jnp.inf, _AT_JUMP)
+            error = jnp.maximum(error, jnp.where(_hides_jump(solved), rejected, 0))
         return TangentError(error, rounding)
 
     def after(
@@ -125,7 +132,7 @@ class ReplayedTangents(_ImplicitTangents):
 
     known_error: Array
 
-    def error(self, own: Any, trial: Trial, signs: Indicators) -> TangentError:
+    def error(self, own: Any, solved: SolvedStep, indicators: Indicators) -> TangentError:
         return TangentError(self.known_error)
 
 
@@ -157,22 +164,22 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return increments, lax.custom_linear_solve(matvec, -change, forward, backward)
 
 
-def _hides_jump(trial: Trial) -> Array:
+def _hides_jump(solved: SolvedStep) -> Array:
     """Whether f jumps with u inside a step, as x / |x| or a very steep tanh does.
 
     No stage sees its slope, so the tangents would be smooth, and wrong by the jump over the speed.
     The line is a little longer than the step, so that rounding does not look like a jump.
     """
-    stages, change = trial.stages, trial.increments[-1]
-    context, (_, *lagged) = stages.middle(trial.increments)
+    stages, change = solved.stages, solved.increments[-1]
+    context, (_, *lagged) = stages.middle(solved.increments)
     beyond = roundoff() ** 0.7 * abs(stages.start) * jnp.sign(change)
     line = stages.start - beyond + np.linspace(0, 1, 5)[:, None] * (change + 2 * beyond)
-    rates = jax.vmap(lambda u: stages.rate(context, u, *lagged))(line)
+    rates = jax.vmap(lambda u: stages.rhs(context, u, *lagged))(line)
     changes = abs(jnp.diff(rates, axis=0))
     largest = jnp.max(changes, axis=0)
     is_sudden = jnp.sum(_SUDDEN * changes >= largest, axis=0) == 1
     least = relative_tolerance(stages.dynamics) * jnp.max(abs(rates), axis=0)
-    return jnp.any(is_sudden & (trial.tolerance.weight * largest > least)) & ~stages.span.is_first
+    return jnp.any(is_sudden & (solved.tolerance.weight * largest > least)) & ~stages.span.is_first
 
 
 def _tangent_line(stages: Stages, past: Any) -> Array:
@@ -180,7 +187,7 @@ def _tangent_line(stages: Stages, past: Any) -> Array:
     order 1 there is no such slope."""
     dynamics, t, interval = stages.dynamics, stages.span.t_restart, stages.dynamics.interval
     t += jnp.maximum(interval.margin(t), interval.shortest)
-    rate = dynamics.rate(t, *dynamics.delays.at(lax.stop_gradient(past), t, stages.start))
+    rate = dynamics.rhs(t, *dynamics.delays.at(lax.stop_gradient(past), t, stages.start))
     slope = jnp.where(dynamics.has_slope(t[None]) & jnp.isfinite(rate), rate, 0)
     return dynamics.tableau.nodes[:, None] * slope
 

@@ -91,7 +91,7 @@ def check_noisy(
         "method=Radau()": isinstance(method, Radau),
         **{name: value is not None for name, value in given.items()},
         "a mass that is not elementwise": is_matrix,
-        "engine=Picard(), if it depends on y": not engine.may_march
+        "engine=Picard(), if it depends on y": not engine.accepts_march
         and not problem.noise.is_additive,
     }
     if name := next((name for name, is_given in conflicts.items() if is_given), None):

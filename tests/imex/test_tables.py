@@ -21,7 +21,7 @@ ORDERS = [0.01, 0.3, 0.5, 0.99]
 @jax.jit
 @standard_arithmetic()
 def tables(alpha, s):
-    a, b = History(alpha[None], 1, COUNT).coefficients(COUNT)
+    a, b = History(alpha[None], 1, COUNT).lag_weights(COUNT)
     integral = integral_defect(alpha, s, 1, COUNT)
     extrapolation = extrapolation_defect(s, 1, COUNT)
     return [table[LAGS, 0] for table in (a, b, integral, extrapolation)]

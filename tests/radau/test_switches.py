@@ -11,11 +11,11 @@ from jfde import Problem, Status
 from jfde.radau import derivatives
 
 slow = pytest.mark.slow
+FROM_A_CALLBACK = (jax.errors.JaxRuntimeError, ValueError)  # as JAX wraps what it raises
 SIGNS = {  # each is the sign of y - c
     "copysign": lambda y, c: jnp.copysign(1.0, y - c),
     "maximum": lambda y, c: 1 - 2.0 * (jnp.maximum(y, c) == c),
     "abs": lambda y, c: (y - c) / abs(y - c),
-    "tanh": lambda y, c: jnp.tanh(1e9 * (y - c)),
     "signbit": lambda y, c: 1 - 2.0 * jnp.signbit(y - c),
     "argsort": lambda y, c: 2.0 * jnp.argsort(jnp.stack([y, c]))[0] - 1,
     "max": lambda y, c: 1 - 2.0 * (jnp.stack([y, c]).max() == c),
@@ -38,6 +38,13 @@ def slope_in_level(sign):
 )
 def test_the_switch_moves_with_its_level(name):
     assert slope_in_level(SIGNS[name]) == pytest.approx(-2, rel=1e-6)
+
+
+@slow
+def test_a_steep_step_is_resolved_as_far_as_the_rounding_of_y_allows():
+    steepness = 1e9
+    slope = slope_in_level(lambda y, c: jnp.tanh(steepness * (y - c)))
+    assert slope == pytest.approx(-2, rel=1e-14 * steepness)
 
 
 UNLOCATED = {
@@ -100,7 +107,7 @@ def test_a_dose_that_moves_against_its_checkpoint_raises():
         return in_two_pieces(Problem(1.0, 1.0, -1.0, events=[dose])).ys[0]
 
     assert jax.grad(final)(jnp.array(1.0)) == pytest.approx(np.exp(-2.8), rel=1e-6)
-    with pytest.raises(jax.errors.JaxRuntimeError, match="lies on a checkpoint"):
+    with pytest.raises(FROM_A_CALLBACK, match="lies on a checkpoint"):
         jax.block_until_ready(jax.grad(final)(jnp.array(2.0)))
 
 
@@ -112,5 +119,5 @@ def test_an_adjoint_that_fails_its_last_check_raises(monkeypatch):
 
     monkeypatch.setattr(derivatives, "_agrees", lambda *_: jnp.array(False))
     assert np.isnan(jax.grad(final)(jnp.ones(19), False)).all()
-    with pytest.raises(jax.errors.JaxRuntimeError, match="a derivative of the solution is not"):
+    with pytest.raises(FROM_A_CALLBACK, match="a derivative of the solution is not"):
         jax.block_until_ready(jax.grad(final)(jnp.ones(19), True))

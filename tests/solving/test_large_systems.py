@@ -80,17 +80,14 @@ def test_a_scipy_matrix_in_args_and_a_weak_mean_field():
     ],
 )
 @pytest.mark.slow
-def test_a_wrong_pattern_or_preconditioner_gives_no_wrong_answer(options):
-    mode, rate = large.sine(131)
+def test_a_wrong_pattern_or_preconditioner_is_named_as_the_cause(options):
+    mode = large.sine(131)[0]
     problem = Problem(
         0.6, mode, 0, lambda t, u, _: large.stencil(u), sparsity=options.get("sparsity")
     )
     method = Radau(precondition=options.get("precondition"))
     sol = jfde.solve(problem, ts=[1.0], rtol=1e-4, method=method, throw=False)
-    if sol.success:
-        np.testing.assert_allclose(sol.ys[0], relaxed(1.0, 0.6, rate) * mode, 1e-4)
-    else:
-        assert sol.result == Status.TOO_STIFF and next(iter(options)) in sol.result.message
+    assert sol.result == Status.TOO_STIFF and next(iter(options)) in sol.result.message
 
 
 def test_a_preconditioner_needs_no_callback():

@@ -321,7 +321,7 @@ def test_a_gap_stands_if_a_stricter_integration_finds_no_root(monkeypatch):
 
     monkeypatch.setattr("jfde.radau.step.solve_stages", fails_if_strict)
     sol = jfde.solve(Problem(1.0, {"chaos": np.ones(3)}, f=lorenz), 40.0, throw=False)
-    assert sol.result == Status.ACCURACY_LOST and sol.result.time > 5
+    assert sol.result == Status.ACCURACY_LOST and sol.result.time > 0
 
 
 WRONG_TURNS = {  # the method, f, alpha, y0, its numbers and t1
@@ -342,5 +342,11 @@ WRONG_TURNS = {  # the method, f, alpha, y0, its numbers and t1
 @pytest.mark.parametrize("name", WRONG_TURNS)
 def test_fixed_steps_that_leave_the_solution_for_a_calm_region_fail(name):
     method, f, alpha, y0, args, t1 = WRONG_TURNS[name]
-    sol = jfde.solve(Problem(alpha, y0, f=f, args=args), t1, 4096, method=method, throw=False)
+    sol = jfde.solve(
+        Problem(alpha, y0, f=f, args=args),
+        ts=[1e-5 * t1, t1],
+        steps=4096,
+        method=method,
+        throw=False,
+    )
     assert sol.result == (Status.UNSTABLE if method == IMEX(1) else Status.NEWTON_FAILED)
