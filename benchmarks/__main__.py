@@ -15,7 +15,6 @@ from benchmarks import (
     large,
     noise,
     pieces,
-    release,
     speed,
 )
 from benchmarks.harness import RESULTS
@@ -24,7 +23,6 @@ SECTIONS = {
     "peers": comparison.tables,
     "first": first_calls.tables,
     "adaptive": adaptive.tables,
-    "release": release.tables,
     "speed": speed.tables,
     "engines": engines.tables,
     "footprint": footprint.tables,
