@@ -11,6 +11,7 @@ HZ = np.geomspace(1e5, 0.1, 49)
 S = 2j * np.pi * HZ
 
 
+@pytest.mark.slow
 def test_a_circuit_and_a_mechanical_network():
     circuit = jfde.network("L0 - p(R_ct-W1, C1, CPE1)")
     assert circuit.names == ["L0", "R_ct", "W1", "C1", "CPE1", "CPE1_alpha"]

@@ -48,6 +48,7 @@ def test_finite_elements(steps, rtol):
     assert sol.ys[0, 63**2 // 2] == pytest.approx(0.129590530264, rel=rtol)
 
 
+@pytest.mark.slow
 def test_robertson():
     sol = jfde.solve(large.robertson(), ts=[40.0], rtol=1e-8)
     np.testing.assert_allclose(sol.ys[0], [0.802941348442, 1.35176655742e-5, 0.197045133892], 1e-8)

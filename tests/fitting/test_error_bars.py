@@ -122,6 +122,7 @@ def test_an_interval_may_be_lopsided_or_open():
         assert highs["tau"] - tau > 1.3 * (tau - low) and np.isinf(highs["tau"]) == (tau == 30)
 
 
+@pytest.mark.slow
 def test_an_equation_with_a_bad_reading():
     ts = np.geomspace(0.01, 20, 40)
     ys = relaxed(ts, 0.6, -1.5) * np.random.default_rng(0).normal(1, 0.01, 40)

@@ -220,6 +220,7 @@ def test_bad_input_is_named(changes, message):
         jfde.fit(**{"model": relaxation, "params": START, "ts": TS, "ys": YS} | changes)
 
 
+@pytest.mark.slow
 def test_with_the_adaptive_method():
     result = jfde.fit(relaxation, START, TS, YS, method=jfde.Radau())
     assert result.success and result.steps < 200

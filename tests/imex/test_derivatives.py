@@ -70,6 +70,7 @@ def test_hessian():
     assert_close(jax.jit(jax.hessian(loss))(x), expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_where_picard_fails():
     def final(x):
         sol = jfde.solve(problems.brusselator(x[0]), 20, 4096)

@@ -184,6 +184,7 @@ def test_a_forcing_too_singular_for_the_ladder(power):
     assert solve(problem, ts=[1.0], rtol=1e-3, throw=False).result == Status.TOO_SINGULAR
 
 
+@pytest.mark.slow
 def test_an_infinite_jacobian_at_t0():
     sol = solve(problems.three_orders(), 5, 1024, method=jfde.FAMM(1))
     assert error(sol.ys, problems.three_orders_exact(np.asarray(sol.ts))) < 1e-5

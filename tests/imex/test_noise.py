@@ -98,6 +98,7 @@ def test_order_one_is_euler_maruyama_in_itos_sense():
     np.testing.assert_allclose(sol.ys[1:], np.cumprod(factors), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_key_gives_one_path_however_it_is_asked_for():
     def path(key, problem=OU, **options):
         return jfde.solve(problem, 1.0, 64, key=key, **options).ys

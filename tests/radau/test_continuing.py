@@ -160,7 +160,8 @@ def test_bad_input(options, words):
         jfde.solve(**given | options)
 
 
-@pytest.mark.parametrize("transform", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.grad])
+@pytest.mark.slow
 def test_a_switch_on_y_at_a_checkpoint_leaves_no_derivative_rather_than_a_wrong_one(transform):
     def final(level, middle):
         relay = jfde.Problem(1.0, 0.0, f=lambda t, y, _: jnp.where(y < level, 1.2, 3.0))

@@ -149,6 +149,7 @@ def exact_neuron(x):
     return np.r_[spikes, voltage(16.0, spikes)]
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_threshold():
     def solved(x):
         sol = solve(neuron(*x), ts=[16.0])

@@ -103,6 +103,7 @@ def test_a_pytree_that_is_partly_complex_from_a_later_start(capfd):
     assert capfd.readouterr().err.count("%") > 10
 
 
+@pytest.mark.slow
 def test_a_large_system_with_its_stiffness_in_lam_and_in_f():
     rates = np.geomspace(1, 1e6, 200)
     problem = Problem(0.6, np.ones(200), -rates, lambda t, y, _: -30 * jnp.mean(y) * jnp.ones(200))
@@ -157,6 +158,7 @@ def random_problem(rng):
     return alpha, rates[rng.integers(3)]
 
 
+@pytest.mark.slow
 def test_one_unlucky_pass_is_not_taken_for_a_gap_that_cannot_close():
     def forcing(t, y, _):
         return 0.01 * y * (1 - y**2) + 2 * jnp.cos(2 * jnp.pi * t)
@@ -207,6 +209,7 @@ def lorenz(t, u, args):
     return jnp.stack([10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]])
 
 
+@pytest.mark.slow
 def test_chaos_fails_where_accuracy_is_lost():
     problem = Problem(1.0, [1, 1, 1], f=lorenz)
     sol = solve(problem, 60, rtol=1e-6, throw=False)
@@ -262,6 +265,7 @@ def test_limits_on_the_tolerance_and_the_steps():
     assert_fails(problem, Status.TOO_MANY_STEPS, 0, max_steps=2)
 
 
+@pytest.mark.slow
 def test_nan_from_f_and_a_discontinuity_that_traps_the_solution():
     problem = Problem(0.5, 0.5, f=lambda t, y, end: -jnp.sign(y) + 0 * jnp.sqrt(end - t), args=0.1)
     assert_fails(problem, Status.F_NOT_FINITE, 0.1)

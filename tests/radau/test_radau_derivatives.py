@@ -33,6 +33,7 @@ def test_every_kind_of_input(mode):
     np.testing.assert_allclose(jax.jit(mode(solved))(x), differences(exact, x), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_outside_jit_a_failure_raises_and_a_result_can_be_read():
     def final(y0):
         sol = solve(Problem(1.0, y0, f=lambda t, y, _: y**2), 2.0)
@@ -86,6 +87,7 @@ def member(y0, rate):
     return sol.ys[0], sol.success
 
 
+@pytest.mark.slow
 def test_a_failed_member_spoils_no_other():
     def total(starts, rate):
         values, success = jax.vmap(member, (0, None))(starts, rate)

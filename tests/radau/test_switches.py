@@ -33,9 +33,8 @@ def slope_in_level(sign):
     return jax.grad(final)(1.0)
 
 
-@pytest.mark.parametrize(
-    "name", [name if i < 1 else pytest.param(name, marks=slow) for i, name in enumerate(SIGNS)]
-)
+@slow
+@pytest.mark.parametrize("name", SIGNS)
 def test_the_switch_moves_with_its_level(name):
     assert slope_in_level(SIGNS[name]) == pytest.approx(-2, rel=1e-6)
 

@@ -110,6 +110,7 @@ def test_switches_that_meet_each_other_and_a_sample():
         np.testing.assert_allclose(slope(jnp.ones(2), alpha), right, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_switch_on_the_state():
     def final(c, alpha):
         return solve(Problem(alpha, 0, f=lambda t, y, _: jnp.where(y < c, 1.0, 3.0)), [2]).ys[0]
@@ -140,6 +141,7 @@ def pushed(e):
     return Problem(1.0, [1, 0], f=lambda t, y, _: jnp.stack([y[1], -9 * (y[0] - 1) + e]))
 
 
+@pytest.mark.slow
 def test_a_tiny_parameter_is_like_zero():
     def final(e, rtol, atol):
         sol = solve(pushed(e), [90], rtol=rtol, atol=atol, max_steps=2000)
@@ -181,6 +183,7 @@ def test_the_adjoint_in_the_times_of_events():
     assert of_end == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_outputs_at_the_start_and_at_a_dose():
     def ys(ts, alpha):
         return solve(Problem(alpha, 1, 1, events=[Event([0.5], add_one)]), ts).ys
@@ -200,6 +203,7 @@ def test_a_lost_derivative_fails_and_is_never_zero():
     assert np.isnan(tangent)
 
 
+@pytest.mark.slow
 def test_a_switch_on_the_state_just_after_a_step_has_begun():
     """No stage sees the old branch then, and at order 1 both passes may agree on that."""
     problem, rng = (
@@ -211,6 +215,7 @@ def test_a_switch_on_the_state_just_after_a_step_has_begun():
         assert final == pytest.approx(12 - 2 * level, rel=rtol)
 
 
+@pytest.mark.slow
 def test_a_switch_that_stops_the_solution_at_zero():
     def emptying(t, y, rate):
         return jnp.where(y > 0, -rate, 0.0)

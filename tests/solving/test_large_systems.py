@@ -90,6 +90,7 @@ def test_a_wrong_pattern_or_preconditioner_is_named_as_the_cause(options):
     assert sol.result == Status.TOO_STIFF and next(iter(options)) in sol.result.message
 
 
+@pytest.mark.slow
 def test_a_preconditioner_needs_no_callback():
     problem, precondition = large.allen_cahn(64)
 

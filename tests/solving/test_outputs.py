@@ -75,6 +75,7 @@ def test_an_absolute_tolerance():
     assert both.stats["steps"] == loose.stats["steps"]
 
 
+@pytest.mark.slow
 def test_tolerance_refines_past_an_unstable_mesh():
     problem = jfde.Problem(0.8, 1, 0, problems.linear, -100.0)
     sol = jfde.solve(problem, 1, rtol=1e-2)
