@@ -25,6 +25,7 @@ from jfde.radau.errors import SAFETY, StepTolerance
 from jfde.radau.events import EventState
 from jfde.radau.newton import Hints, overflowing
 from jfde.radau.state import (
+    MEETS_LAYER,
     RUNNING,
     Attempt,
     Controller,
@@ -327,6 +328,7 @@ def _failure(
         is_judged & _is_hopeless(integrator, state)
     )
     causes = {
+        MEETS_LAYER: outcome.must_leap & (not dynamics.settings.follows_layers),
         Status.INVALID_INPUT: ~attempt.is_in_range & ~span.is_empty,
         Status.TOLERANCE_TOO_TIGHT: jnp.any(atol + rtol * size < 16 * roundoff() * size),
         Status.OUTPUT_TOO_EARLY: _is_too_early(dynamics, state),

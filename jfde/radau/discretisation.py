@@ -128,6 +128,7 @@ class Settings:
     steps_for_delays: int = 0
     most_events: int = 0
     has_ts: bool = False  # whether the user gave the output times
+    follows_layers: bool = True  # else the solve ends at the first one that it must leap
     differentiated: bool = False
     has_random_tangents: bool = False  # which stand for a gradient in many inputs
     breakpoints_move: bool = False  # with the inputs of a derivative

@@ -30,6 +30,7 @@ from jfde.radau.dynamics import StateMap
 from jfde.radau.stages import IterationMatrix, Stages
 from jfde.radau.tableau import Tableau, combine, radau_iia
 from jfde.support.machine import roundoff
+from jfde.tracing.transforms import when
 
 SAFETY = 0.85  # the next step over the one that would just meet the tolerance
 _FIELD = 16  # entries of a leaf, from which they are taken to share their rounding errors
@@ -200,12 +201,16 @@ class SolvedStep(NamedTuple):
         inherited = jnp.minimum(abs(inverse.response(source)), most)
         if indicators.rounded_rate is None:
             return Rounding(inherited, inherited)
-        # A jump of f among the samples spoils those on one side only.
+
+        def of_f(samples: Array) -> Array:
+            # A jump of f among the samples spoils those on one side only.
+            sizes, half = abs(samples), (len(samples) - 1) // 2
+            most = 4 * jnp.minimum(jnp.max(sizes[:half], axis=0), jnp.max(sizes[-half:], axis=0))
+            return jnp.max(abs(inverse(scale * jnp.where(sizes <= most, samples, 0))), axis=0)
+
         samples = _finite(indicators.rounded_rate)
-        sizes, half = abs(samples), (len(samples) - 1) // 2
-        most = 4 * jnp.minimum(jnp.max(sizes[:half], axis=0), jnp.max(sizes[-half:], axis=0))
-        response = inverse(scale * jnp.where(sizes <= most, samples, 0))
-        return Rounding(inherited, inherited + _NOISE_MARGIN * jnp.max(abs(response), axis=0))
+        own = when(inverse.is_stiff, lambda: of_f(samples), jnp.zeros_like(inherited))
+        return Rounding(inherited, inherited + _NOISE_MARGIN * own)
 
 
 class LocalError(NamedTuple):

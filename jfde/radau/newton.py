@@ -37,8 +37,8 @@ _HOPELESS = 30.0  # the contraction of a preconditioner that is to blame for a f
 _WILD = 10.0  # times the state; at such an iterate f may overflow without fault
 _ASTRAY = 1e3  # times the first residual, which rounding in a stiff f cannot explain
 _SEED_SHARE = 1e-4  # of the state, the most that atol may allow where the matrix is inexact
-# A derivative feels the error of the values through the curvature of f, and may be far smaller than
-# they are. So the iteration goes on to this share of the error allowed, while it converges briskly.
+# A derivative feels the error of the values through the curvature of f, and in a stiff step may be
+# far smaller than they are. There the iteration goes on to this share of the error allowed.
 _POLISHED = 1e-4
 
 # The choice of root
@@ -178,6 +178,7 @@ def _next_iterate(stages: Stages, allowed: Map, persists: Array, old: _Iteration
     overshot = (old.iterations > 0) & ~(is_finite & jnp.isfinite(size))
     overshot &= ~_gmres_failed(new.contraction, size, is_finite)
     converged, is_done = _has_converged(stages, old, x, size, jnp.where(is_finite, norm, jnp.nan))
+    is_done |= converged & ~stages.inverse(new.factored, new.contraction).is_stiff
     new, diverges = _next_strategy(stages.dynamics.solver, new, size / old.size, overshot)
     return new._replace(
         base=jnp.where(overshot, old.base, x),
@@ -271,7 +272,8 @@ def _own_root(stages: Stages, tolerance: StepTolerance, allowed: Map, hints: Hin
         return jnp.where(layer.is_complete, layer.change, 0), layer.has_begun, ending
 
     no_leap = (jnp.zeros_like(stages.start), jnp.array(True), jnp.int32(0))
-    known, can_check, ending = when(leaps, leap, no_leap)
+    is_compiled = stages.dynamics.settings.follows_layers
+    known, can_check, ending = when(leaps, leap, no_leap) if is_compiled else no_leap
     root = _iterate(stages, allowed, hints._replace(guess=hints.guess + known))
     smooth = _ROUGH * jnp.max(abs(root.increments), axis=0) + tolerance.allowed(0 * root.increments)
     is_rough = jnp.any(top_coefficient(root.increments) > smooth) & (tolerance.weight < _LIGHT)

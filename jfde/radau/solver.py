@@ -38,11 +38,11 @@ from jfde.radau.derivatives import integrate
 from jfde.radau.discretisation import Discretisation, Settings
 from jfde.radau.dynamics import Inputs, Saved, StateMap
 from jfde.radau.integration import Report
-from jfde.radau.state import Integrator
+from jfde.radau.state import MEETS_LAYER, Integrator
 from jfde.radau.tableau import DenseOutput, clipped
 from jfde.support.machine import MAX_BYTES, TooLargeError, check_memory, roundoff
 from jfde.tracing.programs import compiled
-from jfde.tracing.transforms import is_traced, when
+from jfde.tracing.transforms import is_staging, is_traced, when
 
 _DEFAULT_OUTPUTS = 1024
 _MOST_STEPS = 2**30  # that an int32 can count, with room to spare
@@ -106,9 +106,16 @@ class AdaptivePlan(Plan):
     options: Options
 
     def __call__(self, problem: TracedProblem, times: Times) -> Solution:
-        solution = self._solved(problem, times)
-        may_mend = self.settings.scheme.is_truncated and not is_traced(solution.result)
-        if may_mend and solution.result.status in _FOR_LACK_OF_SCALES:
+        if is_staging() or is_traced((self, problem, times)):
+            return self._solved(problem, times)
+        # Few solves must leap a layer, and that code takes a third of the time to compile.
+        quick = dataclasses.replace(self.settings, follows_layers=False)
+        solution = AdaptivePlan(quick, self.options)._solved(problem, times)
+        if is_traced(solution.result):  # under a transformation that the inputs did not show
+            return self._solved(problem, times)
+        if int(solution.result.code) == MEETS_LAYER:
+            solution = self._solved(problem, times)
+        if self.settings.scheme.is_truncated and solution.result.status in _FOR_LACK_OF_SCALES:
             with contextlib.suppress(TooLargeError):
                 finest = _plan(self.settings.check, problem, times, self.options, finest=True)
                 solution = finest._solved(problem, times)

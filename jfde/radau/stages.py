@@ -32,6 +32,7 @@ from jfde.support.progress import poll_interrupt
 from jfde.tracing.transforms import by_batch_size
 
 _CENTRE = 0.7  # of a step; the Jacobian is taken at the stage nearest to it
+_STIFF = 30.0  # h^alpha |J|, below which f's rounding is within that allowed for y
 _POOR = 0.8  # the contraction beyond which a small correction does not mean a small error
 _RECOVERED = 0.25  # of a known error, that GMRES may leave
 _LOOSEST, _TIGHTENING = 1e-2, 100.0  # the first tolerance of GMRES, and the factor to the next
@@ -191,6 +192,13 @@ class IterationMatrix(eqx.Module):
     contraction: Contraction
     polls: bool = eqx.field(static=True)  # whether a whole step is too long to wait for Ctrl-C
     is_transposed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_stiff(self) -> Array:
+        """Whether the terms of f may be far larger than the change that they make in the step."""
+        if not self.solver.is_dense:
+            return jnp.array(True)
+        return ~(jnp.max(abs(self.factored.jacobian)) * jnp.max(self.factored.scale) < _STIFF)
 
     def transposed(self) -> "IterationMatrix":
         return dataclasses.replace(self, is_transposed=not self.is_transposed)

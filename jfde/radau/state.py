@@ -24,7 +24,7 @@ from jfde.radau.saltation import MovingBreakpoints, Saltation
 from jfde.radau.stages import Stages
 from jfde.radau.tangents import ControlledTangents, TangentError, Tangents
 
-RUNNING = -1  # beside the codes of `Status`
+RUNNING, MEETS_LAYER = -1, -2  # beside the codes of `Status`; users see neither
 
 
 class Integrator(eqx.Module):
