@@ -100,9 +100,8 @@ class History(eqx.Module):
     terms: StepExponentials = eqx.field(static=True)
     p: int = eqx.field(static=True)
     weights: Array  # (exponentials, orders)
-    unresolved: (
-        Array  # (2, orders): the part of a[0] and b[0] that is too fast for the exponentials
-    )
+    # (2, orders): the part of a[0] and b[0] that is too fast for the exponentials.
+    unresolved: Array
 
     def __init__(self, alpha: Array, p: int, steps: int) -> None:
         self.terms = exponentials_for(steps)

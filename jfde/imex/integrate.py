@@ -179,7 +179,7 @@ def _integrate_jvp(
 
 
 class _Watch(NamedTuple):
-    """The safeguards see each block as it passes."""
+    """The diagnosis sees each block as it passes."""
 
     failure: Failure
     bar: Array

@@ -46,6 +46,7 @@ _FIRST_AFTER_NO_ROOT = (1e-6, 0.03)  # the range; within it, h^alpha falls by `_
 _KEEP = (0.9, 1.6)  # the range within which new factors of a large matrix would not pay
 _WITHIN_GUARD = 0.8  # of the longest step that the growth guard allows
 _NEXT_FIRST = (0.5, 100.0)  # the range, from the first step after one restart to the next such
+
 _TREND = 0.9  # how much of the latest change in the logarithm of the ideal length comes again
 _MOST_FALL, _MOST_RISE, _MOST_EARLY_RISE = 1.2, 0.3, 0.9  # of that logarithm, as counted
 _FIRST_POWER = 0.6  # in place of 1 / s; the error of a singular first step falls only slowly
@@ -54,6 +55,8 @@ _LARGEST_FIRST = 1e-3  # of the lookahead
 # Where steps end on the outputs, the estimate for their inside may exceed the tolerance.
 _RELAXATION, _RELAXATION_FOR_EVALUATE = 32.0, 8.0
 LOOSEST = 3e-3  # the relative tolerance of a step beyond which the estimates mean little
+
+# When to give up
 _MOST_STALLS = 8  # restarts in a row without progress, which mean sliding along a jump of f
 _MOST_LOST = 6  # rejections in a row for a tangent that is not finite
 _PERIOD = 2**14  # attempts, over which progress is judged
@@ -61,8 +64,8 @@ _STANDSTILL = 1e-5  # of the time so far; a period that gains less will never ar
 _PATIENCE = 1 / 16  # of max_steps, which a scalar transient may take before its pace is judged
 _STEPS_PER_BREAKPOINT = 64  # that it may take in any case
 _HOPELESS = 4  # times max_steps, that the rest would take at the present pace
-# Of the interval: steps below the first are too few to be the work of the equation, and so are
-# those below the second that have just been rejected.
+# Of the interval: a poor preconditioner is blamed for steps below the first, and for those below
+# the second that have just been rejected.
 _HELD_BACK, _HELD_BACK_AGAIN = 0.01, 0.05
 
 

@@ -39,9 +39,8 @@ _PANELS, _LARGE_PANELS = 12, 3  # of the fine quadrature of f, in a small and in
 _FOR_UNANALYSED_TIME = 8  # times as many, if t goes where its switches cannot be seen
 _PANEL_POINTS = 9  # Lobatto's, which are exact to degree 15, beyond the 12 of seven stages
 _ENLARGED = 256  # times, by which rounding errors are enlarged to measure the response to them
-_NOISE_MARGIN = (
-    8  # over a sample of noise; an estimate near a third of its bound stops steps growing
-)
+# Over a sample of noise; an estimate near a third of its bound stops steps growing.
+_NOISE_MARGIN = 8
 
 
 class Magnitudes(NamedTuple):

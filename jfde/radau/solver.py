@@ -135,9 +135,10 @@ class AdaptivePlan(Plan):
         if point is not None:
             point = dataclasses.replace(point, t=end[0], y=end[1], _saved=end[2])
         ts, ys, result, stats, event_times = fields
-        return Solution(
-            ts, ys, result, stats, event_times, _Steps(t0, t1, result, dense, problem, self), point
-        )
+        # Only what is needed to solve again, so that like solves give solutions of one structure.
+        again = dataclasses.replace(options, steps=None, engine=None, has_fallback=False)
+        steps = _Steps(t0, t1, result, dense, problem, again, self.settings.check)
+        return Solution(ts, ys, result, stats, event_times, steps, point)
 
 
 def _plan(
@@ -261,7 +262,8 @@ class _Steps(Trajectory):
     result: Result
     dense: DenseOutput
     problem: TracedProblem
-    plan: AdaptivePlan
+    options: Options
+    check: bool = eqx.field(static=True)
 
     def at(self, ts: Array) -> Any:
         if self.dense.times.size and not is_traced((self, ts)):
@@ -280,8 +282,7 @@ class _Steps(Trajectory):
             xp.where(inside, ts, self.t1), 8 ** math.ceil(math.log(max(ts.size, 2), 8))
         )
         times = Times(self.t0, self.t1, flat)
-        options = dataclasses.replace(self.plan.options, steps=None)
-        ys = _plan(self.plan.settings.check, self.problem, times, options)(self.problem, times).ys
+        ys = _plan(self.check, self.problem, times, self.options)(self.problem, times).ys
 
         def shaped(rows: Array) -> Array:
             lost = jnp.where(inside, 0, jnp.nan).reshape(*ts.shape, *[1] * (rows.ndim - 1))

@@ -300,3 +300,10 @@ def test_the_precision_may_change_within_a_process():
             final = jfde.solve(Problem(0.8, 1.0, -2.0), 1.0).ys[-1]
         assert final.dtype.itemsize == (8 if wide else 4)
         assert float(final) == pytest.approx(0.1897967, rel=1e-6 if wide else 1e-4)
+
+
+def test_like_solves_give_solutions_that_can_be_stacked():
+    problem = Problem(0.5, 1.0, -1.0)
+    both = [solve(problem, ts=[first, 1.0]) for first in (1e-20, 0.5)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *both)
+    assert error(stacked.ys, relaxed(stacked.ts, 0.5, -1.0)) < 1e-10
