@@ -40,7 +40,7 @@ _FOR_UNANALYSED_TIME = 8  # times as many, if t goes where its switches cannot b
 _PANEL_POINTS = 9  # Lobatto's, which are exact to degree 15, beyond the 12 of seven stages
 _ENLARGED = 256  # times, by which rounding errors are enlarged to measure the response to them
 # Over a sample of noise; an estimate near a third of its bound stops steps growing.
-_NOISE_MARGIN = 8
+_NOISE_MARGIN = 32
 
 
 class Magnitudes(NamedTuple):
@@ -208,6 +208,8 @@ class SolvedStep(NamedTuple):
             return jnp.max(abs(inverse(scale * jnp.where(sizes <= most, samples, 0))), axis=0)
 
         samples = _finite(indicators.rounded_rate)
+        if self.stages.dynamics.settings.differentiated:  # a tiny tangent feels it in any step
+            return Rounding(inherited, inherited + _NOISE_MARGIN * of_f(samples))
         own = when(inverse.is_stiff, lambda: of_f(samples), jnp.zeros_like(inherited))
         return Rounding(inherited, inherited + _NOISE_MARGIN * own)
 

@@ -76,7 +76,7 @@ def step(integrator: Integrator, state: LoopState) -> tuple[LoopState, StepOutpu
     # The error in the values and in their tangents, and any growth that the step would hide.
     indicators = Indicators.of(*tangents.measured(stages, increments, solved))
     value_error = LocalError.of(solved, indicators)
-    tangent_error = tangents.error(state.tangents, solved, indicators)
+    tangent_error = tangents.error(state.tangents, solved, indicators, value_error)
     growth = integrator.guard.inspect(state.guard, solved, value_error.fails_unweighted)
     attempt = Attempt(fixed, root, value_error, tangent_error, growth)
 

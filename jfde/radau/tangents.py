@@ -22,6 +22,7 @@ from jfde.numerics.derivatives import split_perturbed
 from jfde.radau.dynamics import Dynamics
 from jfde.radau.errors import (
     Indicators,
+    LocalError,
     Magnitudes,
     Rounding,
     SolvedStep,
@@ -36,6 +37,7 @@ from jfde.tracing.transforms import select, standard_arithmetic
 DIRECTIONS = "jfde_directions"
 _SHARE = 3.0  # of the tolerance, for a step; the global check tightens it where that is too much
 _DECAY = 1e-3  # of its mean size, below which a tangent is no longer followed in relative terms
+_SHORT = 0.25  # of the time since the restart; smooth solutions take longer steps
 _SUDDEN = 4.0  # the change of f over one quarter of a step, over that in any other; a root has 2.4
 _AT_JUMP = 100.0  # the error that such a step is given, which about halves it
 
@@ -62,7 +64,9 @@ class Tangents(eqx.Module):
         """What the error indicators are made from: with its tangents, if those are controlled."""
         return solved.stages, solved.increments
 
-    def error(self, own: Any, solved: SolvedStep, indicators: Indicators) -> TangentError:
+    def error(
+        self, own: Any, solved: SolvedStep, indicators: Indicators, values: LocalError
+    ) -> TangentError:
         return TangentError(jnp.zeros(()))
 
     def after(
@@ -96,7 +100,9 @@ class ControlledTangents(_ImplicitTangents):
     ) -> tuple[Stages, Array]:
         return stages, increments
 
-    def error(self, own: Magnitudes, solved: SolvedStep, indicators: Indicators) -> TangentError:
+    def error(
+        self, own: Magnitudes, solved: SolvedStep, indicators: Indicators, values: LocalError
+    ) -> TangentError:
         dynamics = solved.stages.dynamics
         tolerance = solved.tolerance
         indicators = tangent_of(indicators)
@@ -105,6 +111,11 @@ class ControlledTangents(_ImplicitTangents):
         assert rounding is not None
         tolerated, least = allowed_in_tangents(dynamics, sizes, own, tolerance.magnitudes, elapsed)
         allowed = _SHARE * tolerance.factor * tolerated + least + rounding.total
+        # The rounding of y reaches a tangent too, as through the history in one for the order. That
+        # counts only once the steps have grown short, since shorter ones would not cure it.
+        span = solved.stages.span
+        assert values.rounding is not None
+        allowed += jnp.where(span.h < _SHORT * span.t_local, values.rounding.total, 0)
         excess = worst(jnp.max(solved.estimate(indicators) / allowed))
         error = tolerance.weight * excess
         if dynamics.roughness.may_be_steep:
@@ -132,7 +143,9 @@ class ReplayedTangents(_ImplicitTangents):
 
     known_error: Array
 
-    def error(self, own: Any, solved: SolvedStep, indicators: Indicators) -> TangentError:
+    def error(
+        self, own: Any, solved: SolvedStep, indicators: Indicators, values: LocalError
+    ) -> TangentError:
         return TangentError(self.known_error)
 
 

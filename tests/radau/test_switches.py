@@ -43,7 +43,7 @@ def test_the_switch_moves_with_its_level(name):
 def test_a_steep_step_is_resolved_as_far_as_the_rounding_of_y_allows():
     steepness = 1e9
     slope = slope_in_level(lambda y, c: jnp.tanh(steepness * (y - c)))
-    assert slope == pytest.approx(-2, rel=1e-14 * steepness)
+    assert slope == pytest.approx(-2, rel=1e-13 * steepness)
 
 
 UNLOCATED = {

@@ -37,7 +37,7 @@ NONLINEAR = [
     nonlinear.Family("toggle", "no method", mixed=True),
     nonlinear.Family("goldbeter", "steps"),
     nonlinear.Family("hill", "pieces", dose=True),
-    nonlinear.Family("logistic", "famm"),
+    nonlinear.Family("bistable", "famm"),
     nonlinear.Family("cubic", "jit", outputs=40, high=True, single=True),
     nonlinear.Family("robertson", "jvp", outputs=1),
     nonlinear.Family("blow-up", "no method"),

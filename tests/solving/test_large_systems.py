@@ -202,8 +202,9 @@ def test_fixed_steps_keep_only_what_the_outputs_need():
     "f", [lambda t, y, _: -40 * y, lambda t, y, _: y**2 + 2, lambda t, y, _: jnp.sqrt(0.5 - t) + y]
 )
 def test_a_solve_that_streams_fails_as_one_that_does_not(f):
+    options = {"ts": [1.0], "method": jfde.IMEX(1), "throw": False}
     few, many = (
-        jfde.solve(Problem(0.6, np.ones(size), 0, f), 1.0, 256, ts=[1.0], throw=False).result
+        jfde.solve(Problem(0.6, np.ones(size), 0, f), 1.0, 256, **options).result
         for size in (1, 500)
     )
     assert few.status == many.status != Status.SUCCESS
