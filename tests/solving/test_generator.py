@@ -38,7 +38,8 @@ NONLINEAR = [
     nonlinear.Family("goldbeter", "steps"),
     nonlinear.Family("hill", "pieces", dose=True),
     nonlinear.Family("bistable", "famm"),
-    nonlinear.Family("cubic", "jit", outputs=40, high=True, single=True),
+    nonlinear.Family("cubic", "jit", outputs=1, high=True),
+    nonlinear.Family("goldbeter", "jit", outputs=40, single=True),
     nonlinear.Family("robertson", "jvp", outputs=1),
     nonlinear.Family("blow-up", "no method"),
 ]
