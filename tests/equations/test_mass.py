@@ -32,6 +32,7 @@ def forcing(t, y, _):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_regular_mass_is_its_inverse_on_the_other_side(alpha, options):
     inverse, dy0 = np.linalg.inv(MASS), 0.3 if alpha > 1 else None
     divided = Problem(alpha, START, inverse @ LAM, lambda *x: inverse @ forcing(*x), dy0=dy0)

@@ -67,6 +67,7 @@ def test_a_delay_longer_than_what_is_kept():
     assert sol.result == Status.DELAY_TOO_LONG
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_delay():
     ts, x = np.array([1.5, 4.5]), np.array([0.8, 1.1])
     slopes = jax.jit(jax.jacrev(lambda x: solve(lag(*x), ts=ts, throw=False).ys))

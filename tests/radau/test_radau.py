@@ -34,6 +34,7 @@ def test_growth():
 
 
 @pytest.mark.parametrize("alpha", [0.02, 0.3, 0.9])
+@pytest.mark.slow
 def test_dff_and_a_stiff_cubic(alpha):
     dff, cubic = (
         solve(p, ts=DECADES).ys for p in (problems.dff(alpha), problems.cubic(alpha, 3e3))
@@ -180,6 +181,7 @@ def test_a_loose_tolerance_is_met_where_errors_grow_a_millionfold():
     np.testing.assert_allclose(loose, tight, rtol=1e-3, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_property_success_means_the_global_error_is_within_the_tolerance():
     rng, count, successes = np.random.default_rng(3), 200, 0
     for _ in range(count):

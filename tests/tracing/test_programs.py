@@ -107,6 +107,7 @@ def test_sweep_reads_now(monkeypatch, compilations):
 
 
 @pytest.mark.parametrize("kind", ["equation", "formula"])
+@pytest.mark.slow
 def test_fit_reads_now_and_a_result_keeps_its_own(kind):
     now = types.SimpleNamespace(alpha=0.6, gain=1.0)
 
